@@ -1,0 +1,63 @@
+"""Maximum-likelihood rotation measures for pulsars, after Schnitzeler & Lee (2017)."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from qufit.core.powerlaw import fit_powerlaw
+    from qufit.core.results import PowerLawResult, RMSynthesisResult, ScaledIResult, SignificanceResult
+    from qufit.core.rmsynth import rm_synthesis
+    from qufit.core.scaled_i import fit_scaled_i
+    from qufit.core.significance_test import significance
+    from qufit.errors import DataError, OptionError, QufitError, ReadError
+    from qufit.readers import read_spectra
+    from qufit.simulation.study import SimulationResult, simulate
+    from qufit.spectrum import Spectrum
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DataError",
+    "OptionError",
+    "PowerLawResult",
+    "QufitError",
+    "RMSynthesisResult",
+    "ReadError",
+    "ScaledIResult",
+    "SignificanceResult",
+    "SimulationResult",
+    "Spectrum",
+    "fit_powerlaw",
+    "fit_scaled_i",
+    "read_spectra",
+    "rm_synthesis",
+    "significance",
+    "simulate",
+]
+
+# Names load on first use: the command line must limit numpy's threads before numpy is imported.
+_MODULES = (
+    "errors",
+    "spectrum",
+    "core.results",
+    "core.powerlaw",
+    "core.scaled_i",
+    "core.rmsynth",
+    "core.significance_test",
+    "readers",
+    "simulation.study",
+)
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in __all__:
+            for path in _MODULES:
+                module = import_module(f"qufit.{path}")
+                if hasattr(module, name):
+                    globals()[name] = getattr(module, name)
+                    return globals()[name]
+        raise AttributeError(f"module 'qufit' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

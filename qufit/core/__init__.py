@@ -1,0 +1,1 @@
+"""The estimators: arrays in, frozen results out. Nothing here reads, writes or prints."""

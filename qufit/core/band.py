@@ -1,0 +1,81 @@
+"""What follows from the channel frequencies alone: wavelengths, widths, resolution and the largest RM."""
+
+import math
+
+import numpy as np
+
+from qufit.arrays import Floats
+
+SPEED_OF_LIGHT = 299_792_458.0
+_SINC_HALF = 1.895494267033981  # sin(x) / x = 1/2
+
+
+def lambda_squared(freq_hz: Floats) -> Floats:
+    return (SPEED_OF_LIGHT / freq_hz) ** 2
+
+
+def mean_lambda_squared(freq_hz: Floats, width_hz: Floats) -> Floats:
+    """The mean of wavelength squared across each channel."""
+    return SPEED_OF_LIGHT**2 / (freq_hz**2 - width_hz**2 / 4)
+
+
+def lambda_squared_width(freq_hz: Floats, width_hz: Floats) -> Floats:
+    return lambda_squared(freq_hz - width_hz / 2) - lambda_squared(freq_hz + width_hz / 2)
+
+
+def widths_from_spacing(freq_hz: Floats, listed_freq_hz: Floats) -> Floats:
+    """Each channel's width, taken as the smallest of the 16 spacings around it.
+
+    The smallest, because gaps left by removed channels are not widths; a local one, because sub-bands can
+    have different channels.
+    """
+    listed = np.sort(listed_freq_hz)
+    spacing = np.diff(listed)
+    distinct = spacing > 1e-9 * listed[1:]
+    nearest = np.concatenate([np.full(8, np.inf), spacing[distinct], np.full(8, np.inf)])
+    for shift in (1, 2, 4, 8):
+        nearest = np.minimum(nearest[:-shift], nearest[shift:])
+    widths: Floats = np.minimum(nearest[np.searchsorted(listed[:-1][distinct], freq_hz)], freq_hz / 2)
+    return widths
+
+
+def sinc(x: Floats) -> Floats:
+    """sin(x) / x: the part of the signal left in a channel, for x = RM times its width in lambda^2."""
+    return np.sinc(x / np.pi)
+
+
+def sinc_derivatives(rm: float, width: Floats) -> tuple[Floats, Floats, Floats]:
+    """sinc(rm * width) and its first two derivatives in rm."""
+    x = rm * width
+    value = sinc(x)
+    small = np.abs(x) < 1e-2
+    ratio = np.where(small, x * x / 30 - 1 / 3, (np.cos(x) - value) / np.where(small, 1.0, x * x))
+    return value, width * x * ratio, width * width * (-value - 2 * ratio)
+
+
+def rmsf_fwhm(freq_hz: Floats, width_hz: Floats) -> float:
+    """The paper's width of the RM spread function: 3.8 over the span in lambda^2 of the band's edges."""
+    edges = lambda_squared(np.array([freq_hz[0] - width_hz[0] / 2, freq_hz[-1] + width_hz[-1] / 2]))
+    return float(3.8 / (edges[0] - edges[1]))
+
+
+def rm_max(lambda2_width: Floats) -> float:
+    """The RM at which rotation within the channels first halves the band's mean signal."""
+    width = lambda2_width[:: 1 + lambda2_width.size // 8192]
+
+    def excess(rm: float) -> float:
+        return float(sinc(rm * width).mean()) - 0.5
+
+    high = _SINC_HALF / math.sqrt(float(np.mean(width**2)))
+    low, above, below = 0.0, 0.5, excess(high)
+    while below > 0:
+        low, above, high = high, below, 1.2 * high
+        below = excess(high)
+    for _ in range(5):  # regula falsi, on a stretch that is nearly straight
+        rm = low + (high - low) * above / (above - below)
+        value = excess(rm)
+        if value > 0:
+            low, above = rm, value
+        else:
+            high, below = rm, value
+    return rm

@@ -1,0 +1,101 @@
+"""The settings that all estimators share, their defaults, and the checks that need no data."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from qufit.arrays import Range
+from qufit.errors import OptionError
+
+ONE_SIGMA = math.erf(1 / math.sqrt(2))
+MAX_ALPHA = 30.0
+MAX_RM = 1e12
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """The keyword options of the fitting functions. Each is the command-line option of the same name."""
+
+    rm_range: Range | None = None
+    alpha_range: Range = (-6.0, 2.0)
+    fix_rm: float | None = None
+    fix_alpha: float | None = None
+    fix_eta: float | None = None
+    exclude_rm: Sequence[Range] = ()
+    exclude_freq: Sequence[Range] = ()  # MHz
+    ref_freq: float | None = None  # MHz
+    confidence: float = ONE_SIGMA
+    threshold: float = 5.0
+    rm_iono: tuple[float, float] | None = None
+    channel_average: bool = False
+    channel_width: float | None = None  # MHz
+    clip: float | None = None
+    phase_sum: bool = False
+
+    def __post_init__(self) -> None:
+        if self.rm_range is not None:
+            check_range("--rm-range", self.rm_range, MAX_RM)
+        check_range("--alpha-range", self.alpha_range, MAX_ALPHA)
+        for excluded in self.exclude_rm:
+            check_range("--exclude-rm", excluded, math.inf)
+        for excluded in self.exclude_freq:
+            check_range("--exclude-freq", excluded, math.inf)
+        check_between("--fix-rm", self.fix_rm, -MAX_RM, MAX_RM)
+        check_between("--fix-alpha", self.fix_alpha, -MAX_ALPHA, MAX_ALPHA)
+        check_between("--fix-eta", self.fix_eta, 1e-50, 1e50)
+        check_between("--ref-freq (MHz)", self.ref_freq, 1, 1e7)
+        check_between("--channel-width (MHz)", self.channel_width, 1e-9, 1e6)
+        check_between("--threshold", self.threshold, 0, 1e6)
+        # Below 3 sigma, clipping eats the noise's own tails and the errors come out too small.
+        check_between("--clip", self.clip, 3, 30)
+        check_level("--confidence", self.confidence)
+        if self.rm_iono is not None:
+            check_between("--rm-iono", self.rm_iono[0], -MAX_RM, MAX_RM)
+            check_between("the error of --rm-iono", self.rm_iono[1], 0, MAX_RM)
+        if self.rm_range is not None and not self.rm_segments(self.rm_range):
+            raise OptionError("--exclude-rm leaves nothing of --rm-range; widen one or narrow the other")
+
+    @property
+    def alpha_bounds(self) -> Range:
+        low, high = self.alpha_range if self.fix_alpha is None else (self.fix_alpha, self.fix_alpha)
+        return float(low), float(high)
+
+    def rm_segments(self, rm_range: Range) -> list[Range]:
+        """The stretches of RM left to search."""
+        if self.fix_rm is not None:
+            return [(float(self.fix_rm), float(self.fix_rm))]
+        segments = [(float(rm_range[0]), float(rm_range[1]))]
+        for start, stop in self.exclude_rm:
+            pieces = [
+                piece
+                for low, high in segments
+                for piece in ((low, min(high, float(start))), (max(low, float(stop)), high))
+            ]
+            segments = [(low, high) for low, high in pieces if low < high]
+        return segments
+
+
+def check_range(option: str, ends: Range, limit: float) -> None:
+    try:
+        low, high = (float(end) for end in ends)
+    except (TypeError, ValueError):
+        raise OptionError(f"{option} takes two numbers, LO and HI, not {ends!r}") from None
+    if not low < high:
+        raise OptionError(f"{option} {low:g} {high:g} is empty; LO must be below HI")
+    if max(-low, high) > limit:
+        raise OptionError(f"{option} {low:g} {high:g} is too wide; keep it within ±{limit:g}")
+
+
+def check_between(option: str, value: float | None, low: float, high: float) -> None:
+    if value is not None and not low <= value <= high:
+        raise OptionError(f"{option} is {value:g}; it must be from {low:g} to {high:g}")
+
+
+def check_level(option: str, value: float) -> None:
+    if not 1e-6 < value < 1 - 1e-12:
+        raise OptionError(f"{option} is {value:g}; it must be a probability between 0 and 1, such as 0.95")
+
+
+def check_choice(option: str, value: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise OptionError(f"{option} is {value!r}; choose one of {', '.join(choices)}")

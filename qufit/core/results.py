@@ -1,0 +1,141 @@
+"""The results of the estimators. Their fields are the output columns; docs/output.md describes each."""
+
+from dataclasses import dataclass
+
+FLAGS = {
+    "not_detected": "no detection: the RM is the highest noise peak, not a measurement",
+    "rm_at_edge": "the peak is on an edge of the RM range; widen --rm-range",
+    "alpha_at_edge": "the peak is on an edge of the alpha range; widen --alpha-range",
+    "multiple_peaks": "another peak fits about as well; the interval covers only this one",
+    "not_single_rm": "the residuals hold more polarized signal: one RM with this spectrum does not fit",
+    "channel_depolarization": "over 5% of the signal is lost within channels; use --channel-average",
+    "faint_stokes_i": "Stokes I is too faint to fix the polarized fraction",
+    "frac_pol_above_one": "the polarized fraction is well above 1; check Stokes I and its unit",
+    "weak_assumptions_fail": "the weak-polarization formula is biased here; use fit-scaled-i's default method",
+    "assumed_i_err": "Stokes I has no errors; its noise was taken to be that of Q and U",
+    "equal_weights": "there are no errors; eta is the noise level in the file's flux unit",
+    "uncalibrated": "the archive is not polarization calibrated; the RM's sign may be wrong",
+    "no_pulse": "no pulse stands out in total intensity; set --on-pulse",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """The columns of every fitting command. A value that does not apply is None."""
+
+    source: str
+    status: str = "ok"
+    message: str
+    flags: str
+    n_chan: int
+    freq_min_mhz: float
+    freq_max_mhz: float
+    rm: float
+    eta: float
+    snr: float
+    llr: float
+    log10_p: float
+    n_sigma: float
+    n_sigma_wilks: float
+    rm_corrected: float | None = None
+    rm_corrected_err: float | None = None
+    n_dropped: int
+    n_clipped: int
+    rm_search_min: float
+    rm_search_max: float
+    flux_unit: str
+    name: str
+    mjd: float | None
+    on_pulse: str
+    off_pulse: str
+    n_phase_groups: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class PowerLawResult(Result):
+    """The result of `fit_powerlaw`."""
+
+    ref_freq_mhz: float
+    rm_err: float
+    rm_lo: float
+    rm_hi: float
+    alpha: float
+    alpha_err: float
+    alpha_lo: float
+    alpha_hi: float
+    l_ref: float
+    l_ref_err: float
+    l_ref_lo: float
+    l_ref_hi: float
+    pa0_deg: float
+    pa0_deg_err: float
+    pa0_deg_lo: float
+    pa0_deg_hi: float
+    q_ref: float
+    q_ref_err: float
+    q_ref_err_fixed: float
+    u_ref: float
+    u_ref_err: float
+    u_ref_err_fixed: float
+    pa_ref_deg: float
+    pa_ref_deg_err: float
+    eta_err: float
+    residual_n_sigma: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScaledIResult(Result):
+    """The result of `fit_scaled_i`."""
+
+    method: str
+    rm_err: float
+    rm_lo: float
+    rm_hi: float
+    frac_pol: float
+    frac_pol_err: float
+    frac_pol_lo: float
+    frac_pol_hi: float
+    pa0_deg: float
+    pa0_deg_err: float
+    pa0_deg_lo: float
+    pa0_deg_hi: float
+    q: float
+    q_err: float
+    u: float
+    u_err: float
+    eta_err: float
+    residual_n_sigma: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class RMSynthesisResult(Result):
+    """The result of `rm_synthesis`."""
+
+    weighting: str
+    rmsf_fwhm: float
+    rm_max: float
+    rm_err: float
+    rm_lo: float
+    rm_hi: float
+    l_peak: float
+    l_peak_err: float
+    pa0_deg: float
+    pa0_deg_err: float
+    rm_err_classic: float
+    pa0_err_classic_deg: float
+    l_debiased: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class SignificanceResult(Result):
+    """The result of `significance`."""
+
+    model: str
+    ref_freq_mhz: float
+    l_upper_limit: float
+    frac_pol_upper_limit: float
+    upper_limit_level: float
+    upper_limit_method: str
+    p_monte_carlo: float | None = None
+    p_monte_carlo_lo: float | None = None
+    p_monte_carlo_hi: float | None = None

@@ -1,0 +1,79 @@
+"""Files in, spectra out. A file's format is recognised by its content, never by its name."""
+
+import os
+import sys
+from collections.abc import Iterator
+from typing import IO, Any
+
+from qufit.errors import ReadError
+from qufit.readers import content, tables
+from qufit.readers.assemble import Unreadable, to_spectra
+from qufit.readers.options import ReadOptions
+from qufit.readers.text import read_text
+from qufit.spectrum import Spectrum
+
+STDIN = "-"
+
+
+def read_spectra(path: str | os.PathLike[str], **options: Any) -> list[Spectrum]:
+    """Every spectrum in a table or a folded PSRFITS archive; `-` is standard input.
+
+    The options are the command line's, with underscores: `columns`, `freq_unit`, `on_pulse=[(lo, hi)]`,
+    `off_pulse`, `phase_bins`, `per_subint`. What a reader had to assume is in each spectrum's `origin.notes`.
+    """
+    settings, path = ReadOptions(**options), os.fspath(path)
+    spectra, source = [], source_name(path)
+    try:
+        data = content.read_limited(sys.stdin.buffer) if path == STDIN else None
+        for item in iter_spectra(path, source, settings, data):
+            if isinstance(item, Unreadable):
+                source = item.origin.source
+                raise ReadError(str(item.error))
+            spectra.append(item)
+    except ReadError as error:
+        raise ReadError(f"{source}: {error}") from None
+    return spectra
+
+
+def source_name(path: str) -> str:
+    return "stdin" if path == STDIN else path
+
+
+def iter_spectra(
+    path: str, source: str, options: ReadOptions, data: bytes | None = None
+) -> Iterator[Spectrum | Unreadable]:
+    """A file's spectra one at a time, reported as coming from `source`. Errors do not name the file."""
+    with content.open_input(path, data) as stream:
+        if content.peek(stream, len(content.FITS_MAGIC)) == content.FITS_MAGIC:
+            yield from _from_fits(stream, source, options)
+            return
+        raw = content.read_whole(stream)
+    _refuse_archive_options(options)
+    text = content.decode(raw)
+    kind = tables.text_format(text)
+    for table in tables.read_declared(raw, text, kind, options) if kind else [read_text(text, options)]:
+        yield from to_spectra(table, source, options)
+
+
+def _from_fits(stream: IO[bytes], source: str, options: ReadOptions) -> Iterator[Spectrum | Unreadable]:
+    from astropy.io import fits
+
+    from qufit.readers.archive_spectra import archive_spectra
+    from qufit.readers.psrfits import Archive, is_archive
+
+    size = stream.seek(0, os.SEEK_END)
+    stream.seek(0)
+    with tables.astropy_reading("FITS"):
+        hdus = fits.open(stream, memmap=False, lazy_load_hdus=False)
+        archive = Archive(hdus, stream, size) if is_archive(hdus) else None
+    if archive is not None:
+        yield from archive_spectra(archive, source, options)
+        return
+    _refuse_archive_options(options)
+    for table in tables.read_fits_tables(hdus, size, options):
+        yield from to_spectra(table, source, options)
+
+
+def _refuse_archive_options(options: ReadOptions) -> None:
+    if options.phase_bins or options.per_subint:
+        raise ReadError("is a table, with no pulse phase or time; --phase-bins and --per-subint need an archive")

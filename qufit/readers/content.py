@@ -1,0 +1,103 @@
+"""The bytes of an input: opened, decompressed, held to the limits, and decoded."""
+
+import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO
+
+from qufit.errors import ReadError
+from qufit.spectrum import MAX_CHANNELS
+
+MAX_BYTES = 400 * 2**20
+MAX_LINES = MAX_CHANNELS + 10_000
+FITS_MAGIC = b"SIMPLE  ="
+_CHUNK = 2**20
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
+    b"BZh9": "compressed with bzip2; decompress it first",
+    b"\xfd7zXZ": "compressed with xz; decompress it first",
+    b"\x89HDF": "an HDF5 file; export the table as text or FITS",
+    b"\x93NUMPY": "a numpy array; save it with numpy.savetxt",
+}
+
+
+@contextmanager
+def open_input(path: str, data: bytes | None = None) -> Iterator[IO[bytes]]:
+    """A seekable stream of a file's content, or of `data` in its place."""
+    try:
+        with open(path, "rb") if data is None else io.BytesIO(data) as raw:
+            stream = raw if raw.seekable() else io.BytesIO(read_limited(raw))
+            if peek(stream, 2) == b"\x1f\x8b":
+                with gzip.GzipFile(fileobj=stream) as unpacked:
+                    stream = io.BytesIO(read_whole(unpacked))
+            yield stream
+    except FileNotFoundError:
+        raise ReadError("no such file; check the path") from None
+    except IsADirectoryError:
+        raise ReadError("is a folder; name the files in it") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise ReadError(f"the gzip data are damaged or cut short ({error}); copy the file again") from None
+    except OSError as error:
+        raise ReadError(f"cannot be read ({error.strerror or error}); check the path and permissions") from None
+
+
+def peek(stream: IO[bytes], size: int) -> bytes:
+    start = stream.read(size)
+    stream.seek(0)
+    return start
+
+
+def _chunks(stream: io.BufferedIOBase | IO[bytes]) -> Iterator[bytes]:
+    size = lines = 0
+    is_text = True
+    while chunk := stream.read(_CHUNK):
+        is_text = is_text if size else not chunk.startswith(FITS_MAGIC)
+        size += len(chunk)
+        if size > MAX_BYTES:
+            raise ReadError(f"holds more than the limit of {MAX_BYTES >> 20} MiB; split it or average channels")
+        if is_text and (b"\n" in chunk or b"\r" in chunk):
+            lines += chunk.count(b"\n") or chunk.count(b"\r")
+        if lines > MAX_LINES:
+            raise ReadError(f"has more than the limit of {MAX_CHANNELS:,} rows; split it or average channels")
+        yield chunk
+
+
+def read_limited(stream: IO[bytes]) -> bytes:
+    """All of a pipe."""
+    buffer = io.BytesIO()
+    buffer.writelines(_chunks(stream))
+    return buffer.getvalue()
+
+
+def read_whole(stream: io.BufferedIOBase | IO[bytes]) -> bytes:
+    """All of a seekable stream. It is measured first, so that a refusal takes no memory."""
+    size = sum(len(chunk) for chunk in _chunks(stream))
+    stream.seek(0)
+    return stream.read(size)
+
+
+def decode(data: bytes) -> str:
+    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or a Western code page."""
+    for magic, remedy in _OTHER_FORMATS.items():
+        if data.startswith(magic):
+            raise ReadError(f"is {remedy}")
+    start = data[:400]
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 3 * start.count(0) > len(start):
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text[:4096].rstrip("\0") or text.startswith("\0"):
+        raise ReadError("is neither a text table nor FITS; convert it (for an archive: psrconv -o PSRFITS)")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

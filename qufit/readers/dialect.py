@@ -1,0 +1,69 @@
+"""How a text table separates its cells and writes its numbers."""
+
+import csv
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+COMMENT_MARKS = ("#", "%", "!", "//")
+_MISSING = {"", "-", "--", "---", "na", "n/a", "#n/a", "null", "none", "masked", "*", "?", "...", "\N{EM DASH}"}
+_TRUTH = {"true": 1.0, "false": 0.0}
+_SEPARATORS = (";", "\t", ",", "|", None)  # None is any run of spaces
+_FORTRAN = re.compile(r"([+-]?\d*\.?\d*)(?:[dD]([+-]?\d+)|(?<=\.\d\d\d)([+-]\d{3})|(?<=\d{4})([+-]\d{3}))")
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group}' ]\d{{3}})+(?:[{mark}]\d*)?") for mark, group in (".,", ",.")}
+_PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+
+
+class Dialect(NamedTuple):
+    separator: str | None
+    decimal: str = "."
+
+    def split(self, line: str) -> list[str]:
+        """A line's cells, less any comment after them."""
+        if '"' in line:
+            text = line if self.separator else " ".join(line.split())
+            cells = next(csv.reader([text[:100_000]], delimiter=self.separator or " ", skipinitialspace=True))
+        else:
+            cells = re.split(r"\s#(?:\s|(?!N/A)[A-Za-z])", line, maxsplit=1)[0].split(self.separator)
+        return [cell.strip() for cell in cells]
+
+    def number(self, cell: str) -> float | None:
+        """A cell's value: NaN if it is marked as missing, None if it is not a number."""
+        if not cell.isascii():
+            cell = cell.translate(_PLAIN).strip()
+        if _GROUPED[self.decimal].fullmatch(cell):
+            cell = re.sub(rf"[^\d+\-{self.decimal}]", "", cell)
+        elif (self.decimal == "," and "." in cell and cell != "...") or cell.endswith(",") or "_" in cell:
+            return None
+        cell = cell.replace(self.decimal, ".")
+        try:
+            return float(cell)
+        except ValueError:
+            if (match := _FORTRAN.fullmatch(cell)) and match[1].strip("+-."):
+                return float(f"{match[1]}e{match[2] or match[3] or match[4]}")
+            return math.nan if cell.lower() in _MISSING else _TRUTH.get(cell.lower())
+
+    def count_numbers(self, cells: Sequence[str]) -> int:
+        return sum(1 for cell in cells if cell[-1:].isdigit() and self.number(cell) is not None)
+
+
+def sniff(sample: Sequence[str]) -> Dialect:
+    """The dialect in which the most cells of some lines are numbers."""
+    text = "\n".join(sample)
+    dialects = [
+        Dialect(separator, decimal)
+        for separator in _SEPARATORS
+        if separator is None or separator in text
+        for decimal in (".," if "," in text and (separator != "," or '"' in text) else ".")
+    ]
+    if len(dialects) == 1:
+        return dialects[0]
+
+    def merit(dialect: Dialect) -> tuple[int, int]:
+        rows = [dialect.split(line) for line in sample]
+        counts = [dialect.count_numbers(row) for row in rows]
+        widths = {len(row) for row, count in zip(rows, counts, strict=True) if count >= 3}
+        return sum(counts), -len(widths)
+
+    return max(dialects, key=merit)

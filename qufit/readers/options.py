@@ -1,0 +1,43 @@
+"""What a caller can tell the readers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from qufit.arrays import Range
+from qufit.core.options import check_between
+from qufit.errors import OptionError
+from qufit.readers.names import Column, given_columns
+from qufit.readers.units import hertz_per
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """The keyword options of `read_spectra`. Each is the command-line option of the same name."""
+
+    columns: str | Sequence[str] | None = None
+    freq_unit: str | None = None
+    on_pulse: Sequence[Range] = ()
+    off_pulse: Sequence[Range] = ()
+    phase_bins: int | None = None
+    per_subint: bool = False
+
+    def __post_init__(self) -> None:
+        self.given_columns()
+        if self.freq_unit is not None and hertz_per(self.freq_unit) is None:
+            raise OptionError(f"--freq-unit is {self.freq_unit!r}; choose one of Hz, kHz, MHz, GHz")
+        check_between("--phase-bins", self.phase_bins, 1, 1e6)
+        for field, option in (("on_pulse", "--on-pulse"), ("off_pulse", "--off-pulse")):
+            windows = getattr(self, field)
+            if len(windows) and not isinstance(windows[0], Sequence):  # a single (lo, hi)
+                object.__setattr__(self, field, [windows])
+            for low, high in getattr(self, field):
+                if not (-1 <= low <= 2 and -1 <= high <= 2 and 0 < abs(high - low) < 1):
+                    raise OptionError(
+                        f"{option} {low:g} {high:g} is not a window; give two phases in turns, such as 0.45 0.55 "
+                        "(or 0.95 0.05 across phase 0)"
+                    )
+
+    def given_columns(self) -> list[Column] | None:
+        if self.columns is None:
+            return None
+        return given_columns(self.columns.split(",") if isinstance(self.columns, str) else self.columns)

@@ -1,0 +1,63 @@
+"""Units of frequency and flux. The common ones are known here, as astropy is slow to import."""
+
+import re
+
+from qufit.arrays import Floats
+from qufit.errors import ReadError
+
+_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12, "1/s": 1.0, "s-1": 1.0}
+_JANSKY = {"": 1.0, "k": 1e3, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "mu": 1e-6, "micro": 1e-6, "n": 1e-9}
+_JANSKY |= {"\N{MICRO SIGN}": 1e-6, "\N{GREEK SMALL LETTER MU}": 1e-6}
+FLUX_PATTERN = rf"(?:{'|'.join(sorted(_JANSKY, key=len, reverse=True))})(?:jansky|jy)(?:\s*[/_]?\s*(?:beam|bm)(?:-1)?)?"
+FREQUENCY_PATTERN = "[kmgt]?hz"
+
+
+def hertz_per(unit: str) -> float | None:
+    return _HERTZ.get(unit.strip().lower())
+
+
+def _jansky_per(unit: str) -> float | None:
+    if not re.fullmatch(FLUX_PATTERN, unit, re.IGNORECASE):
+        return None
+    return 1e6 if unit.startswith("MJy") else _JANSKY[unit.lower().partition("j")[0]]
+
+
+def is_known_unit(text: str) -> bool:
+    return hertz_per(text) is not None or _jansky_per(text) is not None or text in ("K", "mK")
+
+
+def flux_factor(unit: str, target: str) -> float:
+    """What to multiply values in `unit` by to have them in `target`."""
+    if unit == target:
+        return 1.0
+    have, want = _jansky_per(unit), _jansky_per(target)
+    if have and want:
+        return have / want
+    from astropy.units import Unit
+
+    try:
+        return float(Unit(unit).to(target))
+    except (ValueError, TypeError):
+        raise ReadError(
+            f"the flux units {unit!r} and {target!r} cannot be converted; give the Stokes columns and their "
+            "errors comparable units"
+        ) from None
+
+
+def frequency_unit(values: Floats, stated: str, option: str | None) -> tuple[str, bool]:
+    """The unit of a frequency column, and whether it had to be judged from the values."""
+    if stated and hertz_per(stated) is None:
+        if option is None:
+            raise ReadError(f"the frequency unit {stated!r} is not known; set --freq-unit Hz, kHz, MHz or GHz")
+        stated = ""
+    if stated and option and hertz_per(stated) != hertz_per(option):
+        raise ReadError(
+            f"the file gives frequencies in {stated} but --freq-unit says {option}; drop the option, or add "
+            "--columns to overrule the header"
+        )
+    if stated or option:
+        return stated or option or "", False
+    highest = float(values.max(initial=0.0, where=values < float("inf")))
+    if 10 <= highest < 100:
+        raise ReadError(f"frequencies up to {highest:g} could be MHz or GHz; say which with --freq-unit")
+    return ("Hz" if highest >= 1e6 else "MHz" if highest >= 100 else "GHz"), True

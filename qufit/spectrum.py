@@ -1,0 +1,161 @@
+"""The validated per-channel data that every reader makes and every estimator takes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qufit.arrays import Complexes, Floats, Indices
+from qufit.errors import DataError
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+MAX_CHANNELS = 4_000_000
+FREQUENCY_LIMITS_HZ = (1e6, 1e13)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a spectrum came from, and what its reader has to say about it."""
+
+    source: str = ""
+    name: str = ""
+    part: str = ""  # tells the spectra of one file apart; empty when the file holds one
+    flux_unit: str = ""
+    mjd: float | None = None
+    on_pulse: str = ""
+    off_pulse: str = ""
+    flags: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class PhaseResolved:
+    """A pulse cut into groups of phase bins, whose Q and U add up to the spectrum's."""
+
+    pol: Complexes  # Q + iU, (group, channel)
+    n_bins: Indices  # phase bins in each group
+    cube: Floats  # I, Q, U at full resolution, (3, archive channel, bin)
+    cube_channels: Indices  # where each of the spectrum's channels is in the cube
+    on_bins: Indices
+    off_bins: Indices
+
+    def select(self, channels: Indices) -> PhaseResolved:
+        return replace(self, pol=self.pol[:, channels], cube_channels=self.cube_channels[channels])
+
+    def whitening(self) -> Floats:
+        """The matrix that makes the groups' noise independent, and equal to that of their sum.
+
+        Groups differ in size, and all share the error of one baseline.
+        """
+        n_on = float(self.n_bins.sum())
+        shared = 1 + n_on / self.off_bins.size
+        direction = np.sqrt(self.n_bins / n_on)
+        decorrelate = np.eye(direction.size) - (1 - shared**-0.5) * np.outer(direction, direction)
+        matrix: Floats = decorrelate * (shared**0.5 / direction)
+        return matrix
+
+
+class Spectrum:
+    """Stokes Q and U, and optionally I, with their 1 sigma errors, per frequency channel.
+
+    Channels are sorted by frequency. Flagged ones (masked, not finite, zero error, or all-zero data) are
+    dropped and counted in `n_dropped`. A channel bad only in I stays, with `i` set to NaN. An error or a
+    width may be one number for all channels. `noise_dof` is the number of degrees of freedom behind each
+    error, for errors that were measured on few samples.
+    """
+
+    def __init__(
+        self,
+        *,
+        freq_hz: ArrayLike,
+        q: ArrayLike,
+        u: ArrayLike,
+        q_err: ArrayLike,
+        u_err: ArrayLike,
+        i: ArrayLike | None = None,
+        i_err: ArrayLike | None = None,
+        channel_width_hz: ArrayLike | None = None,
+        noise_dof: float | None = None,
+        origin: Origin | None = None,
+        phase_resolved: PhaseResolved | None = None,
+    ) -> None:
+        freq = _as_floats("freq_hz", freq_hz, None)
+        size = freq.size
+        if size > MAX_CHANNELS:
+            raise DataError(f"{size:,} channels is over the limit of {MAX_CHANNELS:,}; average them first")
+        q, u = _as_floats("q", q, size), _as_floats("u", u, size)
+        q_err, u_err = _as_floats("q_err", q_err, size), _as_floats("u_err", u_err, size)
+        i = None if i is None else _as_floats("i", i, size)
+        blank = (q == 0) & (u == 0)
+        if i is not None:
+            blank &= ~(np.abs(i) > 0)
+        usable = (q_err != 0) & (u_err != 0) & ~blank
+        for column in (freq, q, u, q_err, u_err):
+            usable &= np.isfinite(column)
+        keep = np.flatnonzero(usable)
+        keep = keep[np.argsort(freq[keep], kind="stable")]
+
+        self.freq_hz, self.q, self.u = freq[keep], q[keep], u[keep]
+        self.q_err, self.u_err = q_err[keep], u_err[keep]
+        self.i = None if i is None else i[keep]
+        self.i_err = None if i is None or i_err is None else _as_floats("i_err", i_err, size)[keep]
+        if self.i is not None and self.i_err is not None:
+            self.i[~(np.isfinite(self.i_err) & (self.i_err != 0))] = np.nan
+        self.channel_width_hz = (
+            None
+            if channel_width_hz is None
+            else np.abs(_as_floats("channel_width_hz", channel_width_hz, size)[keep])
+        )
+        self.listed_freq_hz = freq[np.isfinite(freq) & (freq > 0)]  # flagged channels too: gives the spacing
+        self.n_dropped = size - keep.size
+        self.noise_dof = noise_dof
+        self.origin = origin or Origin()
+        self.phase_resolved = None if phase_resolved is None else phase_resolved.select(keep)
+        self._check_values()
+
+    def _check_values(self) -> None:
+        for name, error in (("Q", self.q_err), ("U", self.u_err), ("I", self.i_err)):
+            if error is not None and (error < 0).any():
+                raise DataError(
+                    f"the error of {name} is negative at {self.freq_hz[error < 0][0] / 1e6:.6g} MHz; "
+                    "check the column order (--columns), and mark flagged channels with NaN or 0"
+                )
+        low, high = FREQUENCY_LIMITS_HZ
+        for value in (*self.freq_hz[:1], *self.freq_hz[-1:]):
+            if not low <= value <= high:
+                raise DataError(
+                    f"a frequency of {value:.6g} Hz is outside 1 MHz to 10 THz; "
+                    "check the frequency column and its unit (--columns, --freq-unit)"
+                )
+        width = self.channel_width_hz
+        if width is not None and not ((width > 0) & (width < self.freq_hz)).all():
+            raise DataError("channel widths must be above zero and below the frequency; check their unit")
+        if self.noise_dof is not None and not self.noise_dof > 4:
+            raise DataError(f"noise_dof is {self.noise_dof:g}; errors need more than 4 degrees of freedom")
+
+    def __len__(self) -> int:
+        return self.freq_hz.size
+
+    def __repr__(self) -> str:
+        return f"<Spectrum {self.origin.source!r}: {len(self)} channels, {self.n_dropped} dropped>"
+
+
+def _as_floats(name: str, values: ArrayLike, size: int | None) -> Floats:
+    if name.endswith("_hz") and getattr(values, "unit", None) is not None and hasattr(values, "to"):
+        values = values.to("Hz").value
+    try:
+        array = np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must hold numbers ({error})") from None
+    mask = getattr(values, "mask", None)
+    if isinstance(mask, np.ndarray):
+        array = np.where(mask, np.nan, array)
+    if array.ndim == 0 and size is not None and name.endswith(("_err", "_hz")):
+        return np.full(size, array)
+    if array.ndim != 1 or (size is not None and array.size != size):
+        raise DataError(f"{name} has shape {array.shape}; it needs one value for each channel of freq_hz")
+    return array
