@@ -41,7 +41,8 @@ def widths_from_spacing(freq_hz: Floats, listed_freq_hz: Floats) -> Floats:
 
 def sinc(x: Floats) -> Floats:
     """sin(x) / x: the part of the signal left in a channel, for x = RM times its width in lambda^2."""
-    return np.sinc(x / np.pi)
+    values: Floats = np.sinc(x / np.pi)
+    return values
 
 
 def sinc_derivatives(rm: float, width: Floats) -> tuple[Floats, Floats, Floats]:

@@ -120,7 +120,9 @@ class Channels:
             rm_range = (-reach, reach)
         segments = self.options.rm_segments(rm_range)
         if not segments:
-            raise DataError(f"--exclude-rm covers the whole range, ±{rm_range[1]:.4g}; set a wider --rm-range")
+            raise DataError(
+                f"--exclude-rm covers the whole range, ±{rm_range[1]:.4g}; set a wider --rm-range"
+            )
         return segments
 
     @property
@@ -138,6 +140,8 @@ def _usable(spectrum: Spectrum, options: FitOptions, needs_i: bool) -> Mask:
         used &= (spectrum.freq_hz < low * 1e6) | (spectrum.freq_hz > high * 1e6)
     if needs_i:
         if spectrum.i is None or (len(spectrum) and not (np.abs(spectrum.i) > 0).any()):
-            raise DataError("there is no Stokes I, which this model needs; use fit-powerlaw for Q and U alone")
+            raise DataError(
+                "there is no Stokes I, which this model needs; use fit-powerlaw for Q and U alone"
+            )
         used &= np.isfinite(spectrum.i)
     return used

@@ -30,7 +30,8 @@ def common_columns(
     options, origin = channels.options, channels.spectrum.origin
     flags = flags | {
         "not_detected": detection.n_sigma < options.threshold,
-        "channel_depolarization": not options.channel_average and _channel_loss(model, at) > _MAX_CHANNEL_LOSS,
+        "channel_depolarization": not options.channel_average
+        and _channel_loss(model, at) > _MAX_CHANNEL_LOSS,
     }
     columns = {
         "source": origin.source,

@@ -34,7 +34,9 @@ def log_false_alarm(gain: float, chi2: float | None, extent: Extent, n_data: int
 
     # Each term rises to a maximum before it falls, as separate peaks merge at low levels. It is held at that
     # maximum there, which keeps p monotonic.
-    line = step(nu - 1, max(level, (nu - 1) / scale(nu + 1))) + math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2)
+    line = (
+        step(nu - 1, max(level, (nu - 1) / scale(nu + 1))) + math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2)
+    )
     terms = [line + math.log(extent.half_perimeter / math.sqrt(math.pi))]
     lower = nu - 1 + extent.twist
     middle = (nu + lower) / (2 * scale(nu + 2))

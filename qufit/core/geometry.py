@@ -49,7 +49,8 @@ class Geometry:
         self.extent = Extent(
             pieces=len(segments),
             half_perimeter=(
-                span * float(a[:, 0].sum() + a[:, -1].sum()) / 2 + len(segments) * float((b @ trapezoid).sum())
+                span * float(a[:, 0].sum() + a[:, -1].sum()) / 2
+                + len(segments) * float((b @ trapezoid).sum())
             )
             / len(rms),
             area=span * total / len(rms),

@@ -79,7 +79,9 @@ class Uncertainty:
         )
 
     def parameter(self, axis: int) -> Estimate:
-        return Estimate(self.point.at[axis], self.one_sigma * math.sqrt(self.covariance[2 * axis]), *self.ends(axis))
+        return Estimate(
+            self.point.at[axis], self.one_sigma * math.sqrt(self.covariance[2 * axis]), *self.ends(axis)
+        )
 
     def ends(self, axis: int) -> Range:
         """The profile-likelihood interval of RM or alpha."""

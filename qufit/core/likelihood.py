@@ -49,7 +49,9 @@ class Design:
         curve: Complexes = np.exp(alpha * self.log_freq) * phasor(2 * rm * self.x)
         return curve if self.width is None else curve * sinc(rm * self.width)
 
-    def derivatives(self, terms: Floats | Complexes, rate_x: complex, rate_log: float, factor: Factor | None) -> Any:
+    def derivatives(
+        self, terms: Floats | Complexes, rate_x: complex, rate_log: float, factor: Factor | None
+    ) -> Any:
         """A sum over channels and its derivatives: value, R, a, RR, Ra, aa, for R = RM and a = alpha.
 
         The terms go as exp(rate_x RM x + rate_log alpha log_freq), times `factor`, a function of RM.
@@ -136,7 +138,9 @@ class Surface:
             direct[4] + 2 * dot(by_alpha, left[1]),
         )
         gain = dot(amplitude, f[0])
-        return Point((rm, alpha), gain, (direct[0], direct[1]), hessian, amplitude, (by_rm, by_alpha), s[0], d[0])
+        return Point(
+            (rm, alpha), gain, (direct[0], direct[1]), hessian, amplitude, (by_rm, by_alpha), s[0], d[0]
+        )
 
     def model(self, point: Point) -> Complexes:
         """The fitted Q + iU, before any template that is folded into the weights."""

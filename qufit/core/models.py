@@ -36,7 +36,8 @@ class Model:
         penalty: tuple[Floats, Complexes] | None = None,
     ) -> None:
         self.channels, self.template, self.penalty = channels, template, penalty
-        self.weight_q, self.weight_u = weights or (channels.weight_q, channels.weight_u)
+        self.weight_q: Floats = channels.weight_q if weights is None else weights[0]
+        self.weight_u: Floats = channels.weight_u if weights is None else weights[1]
         half_square = template * template / 2
         weight = (self.weight_q + self.weight_u) * half_square
         imbalance: Floats | Complexes = (self.weight_q - self.weight_u) * half_square
@@ -124,7 +125,9 @@ class Fit:
             llr = gain / self.noise.eta**2
         else:
             llr = 2 * self.residual.size * math.log1p(gain / chi2)
-        return Detection(llr, log_p / math.log(10), gaussian_sigma(log_p), wilks_sigma(llr, self.n_parameters))
+        return Detection(
+            llr, log_p / math.log(10), gaussian_sigma(log_p), wilks_sigma(llr, self.n_parameters)
+        )
 
 
 def search_log_p(model: Model, gain: float, chi2: float, grid: Grid | None = None, spent: int = 0) -> float:

@@ -44,7 +44,10 @@ class Polarization:
         lever = -2 * self.lambda2_centre
         pol = cmath.rect(self.flux, self.phase + self.rm * lever)
         return [
-            (value, Quantity(value * self.by_log_size + turn * self.by_phase, turn * lever, value * self.lever))
+            (
+                value,
+                Quantity(value * self.by_log_size + turn * self.by_phase, turn * lever, value * self.lever),
+            )
             for value, turn in ((pol.real, -pol.imag), (pol.imag, pol.real))
         ]
 

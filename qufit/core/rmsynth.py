@@ -7,7 +7,6 @@ import numpy as np
 
 from qufit.arrays import Complexes, Floats
 from qufit.core import band
-from qufit.core.channels import Channels
 from qufit.core.common import common_columns, peak_flags
 from qufit.core.intervals import RM, Uncertainty
 from qufit.core.likelihood import phasor, solve
@@ -36,7 +35,7 @@ def classic_angle_err_deg(lambda2: Floats, snr: Any) -> Any:
     return math.degrees(math.sqrt(1 + 3 * ((high + low) / (high - low)) ** 2)) / (2 * snr)
 
 
-def synthesis_model(spectrum: Spectrum, weighting: str, options: FitOptions) -> Model:
+def synthesis_model(weighting: str, spectrum: Spectrum, options: FitOptions) -> Model:
     check_choice("--weighting", weighting, WEIGHTINGS)
     if weighting == "stokes-i":
         return weak_model(scaled_channels(spectrum, options))
@@ -53,7 +52,7 @@ def rm_synthesis(spectrum: Spectrum, *, weighting: str = WEIGHTINGS[0], **option
     `variance` and `uniform` take the source's spectrum as flat; for a steep one `fit_powerlaw` is more precise.
     The other options are those of `fit_powerlaw`, less the ones about alpha.
     """
-    fit = synthesis_model(spectrum, weighting, FitOptions(**options)).fit()
+    fit = synthesis_model(weighting, spectrum, FitOptions(**options)).fit()
     channels = fit.channels
     uncertainty = Uncertainty(fit)
     polarization = Polarization(uncertainty)
@@ -77,8 +76,10 @@ def rm_synthesis(spectrum: Spectrum, *, weighting: str = WEIGHTINGS[0], **option
     meaningful = snr >= _DEBIAS_SNR and detection.n_sigma >= channels.options.threshold
     # A search over RM biases the peak by more than a single trial does: 2.3 is from George et al. (2012).
     bias = 2.3 if fit.model.free[RM] else 1.0
+    columns = common_columns(fit.model, fit.point.at, rm.err, detection, flags)
+    columns |= rm.columns("rm")
     return RMSynthesisResult(
-        **common_columns(fit.model, fit.point.at, rm.err, detection, flags) | rm.columns("rm"),
+        **columns,
         weighting=weighting,
         eta=eta,
         snr=snr,
@@ -117,7 +118,8 @@ def _uniform_errors(fit: Fit) -> tuple[float, float, tuple[float, float, float]]
     variances = 1 / np.concatenate([channels.weight_q, channels.weight_u])
     by_size, by_phase, by_rm = response
     size_std, phase_std, rm_std = (
-        math.sqrt(row**2 @ variances) for row in (by_size, by_phase - 2 * design.lambda2_centre * by_rm, by_rm)
+        math.sqrt(row**2 @ variances)
+        for row in (by_size, by_phase - 2 * design.lambda2_centre * by_rm, by_rm)
     )
     scale = noise.factor(ONE_SIGMA) * math.sqrt(noise.variance)
     errors = (scale * rm_std / size, scale * size_std, math.degrees(scale * phase_std / size / 2))

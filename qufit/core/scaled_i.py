@@ -95,7 +95,10 @@ def _weak_columns(channels: Channels, i_variance: Floats) -> tuple[dict[str, Any
     fit = weak_model(channels).fit()
     uncertainty = Uncertainty(fit)
     polarization = Polarization(uncertainty)
-    columns = uncertainty.parameter(RM_AXIS).columns("rm") | {"eta": fit.noise.eta, "eta_err": fit.noise.eta_err}
+    columns = uncertainty.parameter(RM_AXIS).columns("rm") | {
+        "eta": fit.noise.eta,
+        "eta_err": fit.noise.eta_err,
+    }
     columns |= polarization.amplitude().columns("frac_pol") | polarization.angle().columns("pa0_deg")
     for name, (value, quantity) in zip("qu", polarization.stokes(), strict=True):
         columns[name], columns[f"{name}_err"] = value, uncertainty.err(quantity)
@@ -169,7 +172,9 @@ class _Problem:
         covariance = np.zeros((4, 4))
         if solution.method != "calibrated":
             unbiased = 1.0 if self.fixed_eta is not None else 2 * self.channels.size / self.dof
-            covariance[np.ix_(free, free)] = 2 * unbiased * positive_inverse(state.hessian[np.ix_(free, free)])
+            covariance[np.ix_(free, free)] = (
+                2 * unbiased * positive_inverse(state.hessian[np.ix_(free, free)])
+            )
             return covariance * self.channels.noise_inflation
         inner = np.ix_(*[np.flatnonzero(free[:3])] * 2)
         inverse = positive_inverse(state.hessian[inner])
@@ -191,7 +196,7 @@ class _Problem:
         def sigma(by_fraction: float = 0, by_phase: float = 0, by_rm: float = 0) -> float:
             gradient = np.zeros(4)
             gradient[[FRACTION, PHASE, RM]] = by_fraction, by_phase, by_rm + by_phase * lever
-            return math.sqrt(max(gradient @ covariance @ gradient, 0.0))
+            return math.sqrt(max(float(gradient @ covariance @ gradient), 0.0))
 
         def symmetric(value: float, std: float, bounds: Range) -> Estimate:
             low, high = max(value - factor * std, bounds[0]), min(value + factor * std, bounds[1])
@@ -201,7 +206,9 @@ class _Problem:
         columns = {
             **symmetric(rm, sigma(by_rm=1), solution.rm_bounds).columns("rm"),
             **symmetric(fraction, sigma(by_fraction=1), (0.0, math.inf)).columns("frac_pol"),
-            **angle_estimate(cmath.phase(pol), one_sigma * turn, factor * turn, factor * turn).columns("pa0_deg"),
+            **angle_estimate(cmath.phase(pol), one_sigma * turn, factor * turn, factor * turn).columns(
+                "pa0_deg"
+            ),
             "q": pol.real,
             "q_err": one_sigma * sigma(pol.real / fraction, -pol.imag),
             "u": pol.imag,

@@ -53,7 +53,14 @@ class ScaledLikelihood:
         weight_q, weight_u = self.channels.weight_q * scale, self.channels.weight_u * scale
         difference = weight_u - weight_q
         along = weight_q + difference * turn.imag**2
-        return turn, weight_q, weight_u, along, weight_q + weight_u - along, difference * turn.real * turn.imag
+        return (
+            turn,
+            weight_q,
+            weight_u,
+            along,
+            weight_q + weight_u - along,
+            difference * turn.real * turn.imag,
+        )
 
     def at(self, at: Floats) -> State:
         channels, i_variance = self.channels, self.i_variance
@@ -111,7 +118,11 @@ class ScaledLikelihood:
         power = 4 * state.i_model**2
         sideways = across - self.i_variance * left * (size * cross) ** 2
         return _quadratic(
-            by_size, by_phase, power * along * left, power * size * cross * left, power * size * size * sideways
+            by_size,
+            by_phase,
+            power * along * left,
+            power * size * cross * left,
+            power * size * size * sideways,
         )
 
     def white_residual(self, state: State) -> Complexes:

@@ -35,7 +35,9 @@ class Peak(NamedTuple):
 class Grid:
     """The trial values for one design and search region. It serves any number of data sets."""
 
-    def __init__(self, design: Design, segments: Sequence[Range], alpha_bounds: Range, max_trials: int) -> None:
+    def __init__(
+        self, design: Design, segments: Sequence[Range], alpha_bounds: Range, max_trials: int
+    ) -> None:
         self.design, self.segments, self.alpha_bounds = design, segments, alpha_bounds
         self.geometry = geometry = Geometry(design, segments, alpha_bounds)
         self.step = GRID_SPACING / geometry.scale[0]

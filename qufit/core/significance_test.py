@@ -21,7 +21,7 @@ LIMIT_LEVEL = 0.95
 LIMIT_METHOD = "highest peak plus one-sided noise, for the least favourable source searched"
 
 
-def detection_model(spectrum: Spectrum, model: str, options: FitOptions) -> Model:
+def detection_model(model: str, spectrum: Spectrum, options: FitOptions) -> Model:
     check_choice("--model", model, MODELS)
     if model == "scaled-i":
         return template_model(scaled_channels(spectrum, options))
@@ -52,7 +52,7 @@ def significance(
     after each. The other options are those of `fit_powerlaw`.
     """
     check_test_options(trials, seed, limit_level)
-    fit = detection_model(spectrum, model, FitOptions(**options)).fit()
+    fit = detection_model(model, spectrum, FitOptions(**options)).fit()
     uncertainty = Uncertainty(fit)
     rm_err = uncertainty.parameter(RM).err
     columns = common_columns(fit.model, fit.point.at, rm_err, fit.detection, peak_flags(uncertainty))
@@ -87,7 +87,11 @@ def _upper_limits(fit: Fit, level: float) -> tuple[float, float]:
         weight = weight * sinc(float(np.abs(channels.rm_segments).max()) * design.width) ** 2
     if channels.needs_i:
         # Only the signal in I, not its noise, lines up with a polarized source.
-        noise = fit.noise.variance * channels.mean_variance if channels.i_variance is None else channels.i_variance
+        noise = (
+            fit.noise.variance * channels.mean_variance
+            if channels.i_variance is None
+            else channels.i_variance
+        )
         power, excess = float(weight @ channels.i**2), float(weight @ (channels.i**2 - noise))
         excess -= fit.noise.factor(2 * level - 1) * math.sqrt(2 * float(weight**2 @ (noise * channels.i**2)))
         if excess <= 0:
@@ -101,7 +105,9 @@ def _upper_limits(fit: Fit, level: float) -> tuple[float, float]:
     return groups * reach / math.sqrt(least), math.nan
 
 
-def _monte_carlo(fit: Fit, trials: int, seed: int, progress: Callable[[int], None] | None) -> dict[str, float]:
+def _monte_carlo(
+    fit: Fit, trials: int, seed: int, progress: Callable[[int], None] | None
+) -> dict[str, float]:
     """The share of noise spectra with as high a likelihood ratio, and its Clopper-Pearson interval."""
     from scipy.special import betaincinv
 

@@ -36,7 +36,9 @@ def fourier_sums(rates: Floats, terms: Floats | Complexes, block: Block, toleran
     """sum(terms exp(i RM rates)) for each row of `terms`, at each RM of the block."""
     granule = 1 << max(4, block.size.bit_length() - 4)  # few distinct sizes, so that plans are reused
     modes = -(-block.size // granule) * granule
-    plan = (cached_plan if modes <= 1 << 17 else _new_plan)(modes, len(terms), tolerance, threading.get_ident())
+    plan = (cached_plan if modes <= 1 << 17 else _new_plan)(
+        modes, len(terms), tolerance, threading.get_ident()
+    )
     turns = rates * (block.step / (2 * np.pi))
     plan.setpts(2 * np.pi * (turns - np.rint(turns)))
     centred = terms * phasor((block.start + modes // 2 * block.step) * rates)

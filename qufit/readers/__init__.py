@@ -21,18 +21,21 @@ def read_spectra(path: str | os.PathLike[str], **options: Any) -> list[Spectrum]
     The options are the command line's, with underscores: `columns`, `freq_unit`, `on_pulse=[(lo, hi)]`,
     `off_pulse`, `phase_bins`, `per_subint`. What a reader had to assume is in each spectrum's `origin.notes`.
     """
-    settings, path = ReadOptions(**options), os.fspath(path)
-    spectra, source = [], source_name(path)
+    return list(iter_named_spectra(os.fspath(path), ReadOptions(**options)))
+
+
+def iter_named_spectra(path: str, options: ReadOptions) -> Iterator[Spectrum]:
+    """A file's spectra one at a time. The first fault raises an error that names the file."""
+    source = source_name(path)
     try:
         data = content.read_limited(sys.stdin.buffer) if path == STDIN else None
-        for item in iter_spectra(path, source, settings, data):
+        for item in iter_spectra(path, source, options, data):
             if isinstance(item, Unreadable):
                 source = item.origin.source
                 raise ReadError(str(item.error))
-            spectra.append(item)
+            yield item
     except ReadError as error:
         raise ReadError(f"{source}: {error}") from None
-    return spectra
 
 
 def source_name(path: str) -> str:
@@ -76,4 +79,6 @@ def _from_fits(stream: IO[bytes], source: str, options: ReadOptions) -> Iterator
 
 def _refuse_archive_options(options: ReadOptions) -> None:
     if options.phase_bins or options.per_subint:
-        raise ReadError("is a table, with no pulse phase or time; --phase-bins and --per-subint need an archive")
+        raise ReadError(
+            "is a table, with no pulse phase or time; --phase-bins and --per-subint need an archive"
+        )

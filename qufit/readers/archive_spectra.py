@@ -27,11 +27,15 @@ def archive_spectra(archive: Archive, source: str, options: ReadOptions) -> Iter
             "full-Stokes archive from before it was summed in polarization"
         )
     if n_chan == 1:
-        raise ReadError("has a single frequency channel; use the archive from before it was summed in frequency")
+        raise ReadError(
+            "has a single frequency channel; use the archive from before it was summed in frequency"
+        )
     if n_bin <= MIN_OFF_BINS:
         raise ReadError(f"has only {n_bin} phase bins, too few to measure the noise; fold it with more")
     mean = archive.average()
-    windows = choose_windows(total_profile(mean.stokes[0], mean.weight > 0), options.on_pulse, options.off_pulse)
+    windows = choose_windows(
+        total_profile(mean.stokes[0], mean.weight > 0), options.on_pulse, options.off_pulse
+    )
     origin = _origin(archive, windows)
     if (options.phase_bins or 0) > windows.on.size:
         raise ReadError(f"has only {windows.on.size} on-pulse bins; lower --phase-bins or widen --on-pulse")
@@ -65,11 +69,11 @@ def _origin(archive: Archive, windows: Windows) -> Origin:
         flags.append("no_pulse")
         notes.append("no pulse stands out in total intensity; check the DM, or set --on-pulse")
     if windows.crowded:
-        notes.append("the pulse fills most of the period, so its faintest part served as baseline; see --off-pulse")
+        notes.append(
+            "the pulse fills most of the period, so its faintest part served as baseline; see --off-pulse"
+        )
     off_pulse = describe_window(windows.off, archive.shape[2])
-    return Origin(
-        name=archive.name, flux_unit=archive.flux_unit, off_pulse=off_pulse, flags=tuple(flags), notes=tuple(notes)
-    )
+    return Origin(name=archive.name, off_pulse=off_pulse, flags=tuple(flags), notes=tuple(notes))
 
 
 def _groups(bins: Indices, count: int, n_bin: int) -> list[Indices]:
@@ -90,7 +94,10 @@ def _spectrum(
     for index, profiles in enumerate(cube):
         noise = profiles[:, off]
         baseline[index], sigma[index] = noise.mean(axis=1, dtype=float), noise.std(axis=1, ddof=1)
-    sums = np.array([cube[:, :, group].sum(axis=2, dtype=float) - group.size * baseline for group in groups]) / n_bin
+    sums = (
+        np.array([cube[:, :, group].sum(axis=2, dtype=float) - group.size * baseline for group in groups])
+        / n_bin
+    )
     n_bins = np.array([group.size for group in groups])
     n_on = int(n_bins.sum())
     errors = sigma * math.sqrt(n_on * (1 + n_on / off.size)) / n_bin

@@ -62,12 +62,16 @@ def _group_rows(names: Sequence[str] | None) -> dict[str, Any]:
     return groups if any(len(rows) > 1 for rows in groups.values()) else {}
 
 
-def _convert(table: RawTable, values: dict[str, Floats], options: ReadOptions) -> tuple[dict[str, Floats], Origin]:
+def _convert(
+    table: RawTable, values: dict[str, Floats], options: ReadOptions
+) -> tuple[dict[str, Floats], Origin]:
     notes, flags = list(table.notes), []
     freq_unit, judged = frequency_unit(values["freq"], table.unit("freq"), options.freq_unit)
     if table.assumed_order and hertz_per(freq_unit) != 1:
         order = ",".join(column.name for column in table.columns)
-        notes.append(f"assumed the columns are {order}, with frequencies in {freq_unit}; if not, set --columns")
+        notes.append(
+            f"assumed the columns are {order}, with frequencies in {freq_unit}; if not, set --columns"
+        )
     elif judged and freq_unit != "Hz":
         notes.append(f"assumed frequencies in {freq_unit}; if not, set --freq-unit")
     arrays = {"freq_hz": values["freq"] * (hertz_per(freq_unit) or 1.0)}
@@ -109,6 +113,8 @@ def _spectrum(arrays: dict[str, Any], origin: Origin) -> Spectrum:
     spectrum = Spectrum(**arrays, noise_dof=float(dof.min()) if dof.size else None, origin=origin)
     repeats = int(np.count_nonzero(spectrum.freq_hz[1:] == spectrum.freq_hz[:-1]))
     if repeats:
-        note = f"{repeats} rows repeat a frequency and count as independent; a name column tells sources apart"
+        note = (
+            f"{repeats} rows repeat a frequency and count as independent; a name column tells sources apart"
+        )
         spectrum.origin = replace(origin, notes=(*origin.notes, note))
     return spectrum

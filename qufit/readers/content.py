@@ -42,7 +42,9 @@ def open_input(path: str, data: bytes | None = None) -> Iterator[IO[bytes]]:
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise ReadError(f"the gzip data are damaged or cut short ({error}); copy the file again") from None
     except OSError as error:
-        raise ReadError(f"cannot be read ({error.strerror or error}); check the path and permissions") from None
+        raise ReadError(
+            f"cannot be read ({error.strerror or error}); check the path and permissions"
+        ) from None
 
 
 def peek(stream: IO[bytes], size: int) -> bytes:
@@ -58,7 +60,9 @@ def _chunks(stream: io.BufferedIOBase | IO[bytes]) -> Iterator[bytes]:
         is_text = is_text if size else not chunk.startswith(FITS_MAGIC)
         size += len(chunk)
         if size > MAX_BYTES:
-            raise ReadError(f"holds more than the limit of {MAX_BYTES >> 20} MiB; split it or average channels")
+            raise ReadError(
+                f"holds more than the limit of {MAX_BYTES >> 20} MiB; split it or average channels"
+            )
         if is_text and (b"\n" in chunk or b"\r" in chunk):
             lines += chunk.count(b"\n") or chunk.count(b"\r")
         if lines > MAX_LINES:

@@ -7,11 +7,29 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 COMMENT_MARKS = ("#", "%", "!", "//")
-_MISSING = {"", "-", "--", "---", "na", "n/a", "#n/a", "null", "none", "masked", "*", "?", "...", "\N{EM DASH}"}
+_MISSING = {
+    "",
+    "-",
+    "--",
+    "---",
+    "na",
+    "n/a",
+    "#n/a",
+    "null",
+    "none",
+    "masked",
+    "*",
+    "?",
+    "...",
+    "\N{EM DASH}",
+}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _SEPARATORS = (";", "\t", ",", "|", None)  # None is any run of spaces
 _FORTRAN = re.compile(r"([+-]?\d*\.?\d*)(?:[dD]([+-]?\d+)|(?<=\.\d\d\d)([+-]\d{3})|(?<=\d{4})([+-]\d{3}))")
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group}' ]\d{{3}})+(?:[{mark}]\d*)?") for mark, group in (".,", ",.")}
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group}' ]\d{{3}})+(?:[{mark}]\d*)?")
+    for mark, group in (".,", ",.")
+}
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
 
 

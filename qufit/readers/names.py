@@ -20,7 +20,10 @@ _SOURCE_NAMES = (
 _ROLES = [
     (role, re.compile(pattern))
     for role, pattern in (
-        ("freq", "(chan(nel)?|cent(re|er|ral)|dat)?(f|freqs?|frequency|frequencies|nu|\N{GREEK SMALL LETTER NU})"),
+        (
+            "freq",
+            "(chan(nel)?|cent(re|er|ral)|dat)?(f|freqs?|frequency|frequencies|nu|\N{GREEK SMALL LETTER NU})",
+        ),
         ("freq", "freq(uency)?cent(re|er)"),
         ("width", "(chan(nel)?|freq)?(width|bw|bandwidth)|(d|delta)(f|freq|nu)"),
         *((stokes, stokes) for stokes in "iqu"),
@@ -46,7 +49,9 @@ class Column(NamedTuple):
 
 
 def _key(name: str) -> str:
-    return re.sub(r"stokes|flux(?:density)?|obs(?:erved)?(?=[fiqu]|$)", "", re.sub(r"[\W_]", "", name.lower()))
+    return re.sub(
+        r"stokes|flux(?:density)?|obs(?:erved)?(?=[fiqu]|$)", "", re.sub(r"[\W_]", "", name.lower())
+    )
 
 
 @lru_cache(maxsize=1024)
@@ -88,7 +93,9 @@ def given_columns(names: Sequence[str]) -> list[Column]:
 def overrule(found: Sequence[Column], given: Sequence[Column], freq_unit: str | None) -> list[Column]:
     """The roles from --columns, with the file's own units where the options give none."""
     if len(found) != len(given):
-        raise ReadError(f"--columns lists {len(given)} columns but the file has {len(found)}; skip one with _")
+        raise ReadError(
+            f"--columns lists {len(given)} columns but the file has {len(found)}; skip one with _"
+        )
     return [
         new._replace(unit=new.unit or ("" if new.role == "freq" and freq_unit else old.unit))
         for old, new in zip(found, given, strict=True)

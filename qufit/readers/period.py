@@ -59,7 +59,7 @@ def _chebyshev(table: Any, freq_mhz: float) -> SpinFrequency | None:
         series: Floats = chebyshev.chebval(np.clip(2 * (freq_mhz - low) / (high - low) - 1, -1, 1), terms.T)
         return chebyshev.chebder(series)
 
-    spans = [(*segment["TIME_RANGE"], in_time(segment)) for segment in segments]
+    spans = [(segment["TIME_RANGE"][0], segment["TIME_RANGE"][1], in_time(segment)) for segment in segments]
 
     def at(mjd: float) -> float:
         start, stop, slope = min(spans, key=lambda span: abs(span[0] + span[1] - 2 * mjd))

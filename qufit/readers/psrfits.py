@@ -50,7 +50,9 @@ class Archive:
         if mode.startswith(("SEARCH", "SRCH")):
             raise ReadError("is a search-mode file; fold it first, for example with dspsr")
         if mode not in ("PSR", "LEVPSR"):
-            raise ReadError(f"is not a folded pulsar observation (OBS_MODE is {mode}); give the pulsar's archive")
+            raise ReadError(
+                f"is not a folded pulsar observation (OBS_MODE is {mode}); give the pulsar's archive"
+            )
         if "SUBINT" not in hdus:
             raise ReadError("is truncated or has no data: there is no SUBINT table; copy it again")
         subint = hdus["SUBINT"]
@@ -63,7 +65,10 @@ class Archive:
 
         self._stream, self._start = stream, subint.fileinfo()["datLoc"]
         self._row = subint.columns.dtype.newbyteorder(">")
-        self.n_subints, self.shape = int(header["NAXIS2"]), tuple(int(header[k]) for k in ("NPOL", "NCHAN", "NBIN"))
+        self.n_subints, self.shape = (
+            int(header["NAXIS2"]),
+            tuple(int(header[k]) for k in ("NPOL", "NCHAN", "NBIN")),
+        )
         self._check_layout(header)
         self.name = str(primary.get("SRC_NAME", "")).strip()
         self.pol_type = str(header.get("POL_TYPE", history.get("POL_TYPE", ""))).strip().upper()
@@ -71,7 +76,6 @@ class Archive:
         self.has_pol = self.shape[0] == 4 and self.pol_type in _STOKES + _COHERENCE
         if self.has_pol and self.pol_type in _COHERENCE and not self._feed.startswith(("LIN", "CIRC")):
             raise ReadError(f"holds {self.pol_type} but FD_POLN is not LIN or CIRC; set it with psredit")
-        self.flux_unit = "mJy" if str(header.get("SCALE", "")).strip().lower() == "jansky" else ""
         self.channel_width_mhz = abs(_number(header.get("CHAN_BW"), history.get("CHAN_BW")) or 0.0)
         self.calibrated = self._is_calibrated(history)
 
@@ -84,7 +88,9 @@ class Archive:
         if dm is None and history.get("DEDISP") != 1:
             self.notes.append("the archive gives no DM, so its channels were not aligned")
         if history.get("RM_CORR") == 1 and rm is None:
-            raise ReadError("is Faraday corrected but gives no RM, so the total is unknown; set it with psredit")
+            raise ReadError(
+                "is Faraday corrected but gives no RM, so the total is unknown; set it with psredit"
+            )
         self._removed_rm = (rm or 0.0) if history.get("RM_CORR") == 1 else 0.0
         if (self._dm or self._removed_rm) and not self._ref_mhz > 0:
             raise ReadError("gives no reference frequency (REFFREQ or OBSFREQ); set it with psredit")
@@ -94,7 +100,9 @@ class Archive:
     def _check_layout(self, header: Any) -> None:
         missing = {"DATA", "DAT_FREQ", "DAT_SCL", "DAT_OFFS"}.difference(self._row.names)
         if missing or not self.n_subints:
-            raise ReadError(f"has no {' or '.join(sorted(missing)) or 'sub-integrations'} in SUBINT; write it again")
+            raise ReadError(
+                f"has no {' or '.join(sorted(missing)) or 'sub-integrations'} in SUBINT; write it again"
+            )
         sizes = {name: math.prod(self._row[name].shape) for name in self._row.names}
         n_pol, n_chan, _ = self.shape
         if (
@@ -108,7 +116,9 @@ class Archive:
     @staticmethod
     def _is_calibrated(history: dict[str, Any]) -> bool:
         method = str(history.get("CAL_MTHD", "")).strip().upper()
-        return method not in ("", "NONE", "UNSET", "*") and history.get("FD_CORR") == history.get("BE_CORR") == 1
+        return (
+            method not in ("", "NONE", "UNSET", "*") and history.get("FD_CORR") == history.get("BE_CORR") == 1
+        )
 
     def _field(self, index: int, name: str, default: float, start: int = 0, count: int | None = None) -> Any:
         """Part of one cell. It is read, not memory-mapped, so that the file never becomes resident."""
@@ -116,12 +126,16 @@ class Archive:
             return np.array([default])
         kind, offset = self._row.fields[name][:2]
         self._stream.seek(self._start + index * self._row.itemsize + offset + start * kind.base.itemsize)
-        return np.frombuffer(self._stream.read(kind.itemsize if count is None else count * kind.base.itemsize), kind.base)
+        return np.frombuffer(
+            self._stream.read(kind.itemsize if count is None else count * kind.base.itemsize), kind.base
+        )
 
     def _period(self, index: int, mjd: float) -> float:
         period = 1 / self._spin(mjd) if self._spin else float(self._field(index, "PERIOD", 0.0)[0])
         if not period > 0:
-            raise ReadError("is not dedispersed, and has no POLYCO, T2PREDICT or PERIOD; dedisperse it (pam -D)")
+            raise ReadError(
+                "is not dedispersed, and has no POLYCO, T2PREDICT or PERIOD; dedisperse it (pam -D)"
+            )
         return period
 
     def subint(self, index: int, aux_rm: float | None = None) -> Integration:
@@ -152,7 +166,9 @@ class Archive:
         step = max(1, _SAMPLES_AT_A_TIME // n_bin)
         for first in range(0, n_chan, step):
             block, count = slice(first, first + step), min(step, n_chan - first) * n_bin
-            raw = np.array([self._field(index, "DATA", 0, (k * n_chan + first) * n_bin, count) for k in range(n_pol)])
+            raw = np.array(
+                [self._field(index, "DATA", 0, (k * n_chan + first) * n_bin, count) for k in range(n_pol)]
+            )
             values = self._to_stokes(raw.reshape(n_pol, -1, n_bin) * scale[:, block] + offset[:, block])
             if self.has_pol and angle.any():
                 pol = (values[1] + 1j * values[2]) * np.exp(1j * angle[block, None]).astype(np.complex64)
@@ -168,7 +184,7 @@ class Archive:
             return products[: 3 if self.has_pol else 1]
         aa, bb = products[:2]
         if not self.has_pol:
-            return (aa + bb)[None]
+            return np.array([aa + bb])
         if self._feed.startswith("LIN"):
             return np.array([aa + bb, aa - bb, 2 * products[2]])
         return np.array([aa + bb, 2 * products[2], 2 * products[3]])
@@ -179,7 +195,9 @@ class Archive:
     def average(self) -> Integration:
         """The weighted mean over time. It takes the mean AUX_RM, as restoring each one would depolarize it."""
         indices = range(self.n_subints)
-        shares = np.array([np.nansum(np.maximum(self._field(k, "DAT_WTS", 1.0), 0), dtype=float) for k in indices])
+        shares = np.array(
+            [np.nansum(np.maximum(self._field(k, "DAT_WTS", 1.0), 0), dtype=float) for k in indices]
+        )
         if not shares.sum() > 0:
             raise ReadError("has zero weight in every channel: all its data are zapped")
         shares /= shares.sum()

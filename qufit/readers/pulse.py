@@ -41,10 +41,15 @@ def choose_windows(profile: Floats, on_pulse: Sequence[Range], off_pulse: Sequen
     if (given_on & given_off).any():
         raise ReadError("--on-pulse and --off-pulse overlap; separate them")
     least = max(MIN_OFF_BINS, n_bin // 8)
-    lowest = _box(int(np.argmin(_box_sums(profile + n_bin * np.ptp(profile) * given_on, least))), least, n_bin) & ~given_on
+    lowest = (
+        _box(int(np.argmin(_box_sums(profile + n_bin * np.ptp(profile) * given_on, least))), least, n_bin)
+        & ~given_on
+    )
     # Second differences, as a bright pulse has steep slopes in many bins.
     bends = profile - (np.roll(profile, 1) + np.roll(profile, -1)) / 2
-    noise = max(1.4826 * float(np.median(np.abs(bends))) / math.sqrt(1.5), 1e-7 * float(np.ptp(profile)), 1e-30)
+    noise = max(
+        1.4826 * float(np.median(np.abs(bends))) / math.sqrt(1.5), 1e-7 * float(np.ptp(profile)), 1e-30
+    )
 
     off, baseline, crowded = given_off, float(np.median(profile)), False
     for _ in range(3):
@@ -99,7 +104,8 @@ def _components(profile: Floats) -> tuple[Mask, Mask, bool]:
 
 def _box_sums(values: Floats, width: int) -> Floats:
     running = np.cumsum(np.concatenate([[0.0], values, values[: width - 1]]))
-    return running[width:] - running[:-width]
+    sums: Floats = running[width:] - running[:-width]
+    return sums
 
 
 def _box(start: int | np.integer, width: int, n_bin: int) -> Mask:

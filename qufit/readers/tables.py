@@ -28,7 +28,11 @@ def text_format(text: str) -> str | None:
     if "Byte-by-byte Description" in start:
         return "ascii.cds"
     bars = [line for line in start.split("\n")[:200] if not line.startswith("\\")][:2]
-    if len(bars) == 2 and bars[1].startswith("|") and any(kind in bars[1] for kind in ("double", "float", "real")):
+    if (
+        len(bars) == 2
+        and bars[1].startswith("|")
+        and any(kind in bars[1] for kind in ("double", "float", "real"))
+    ):
         return "ascii.ipac"
     return None
 
@@ -98,7 +102,11 @@ def _from_tables(tables: list[tuple[str, Any]], options: ReadOptions) -> Iterato
     """Every table that holds spectra. With none, the first one's fault is the error."""
     if not tables:
         raise ReadError("holds no table (an image or cube, or cut short); extract a spectrum from it first")
-    usable = [(label, table) for label, table in tables if names.has_required([*map(names.describe, table.colnames)])]
+    usable = [
+        (label, table)
+        for label, table in tables
+        if names.has_required([*map(names.describe, table.colnames)])
+    ]
     for number, (label, table) in enumerate(usable or tables[:1], start=1):
         columns = _columns(table, options)
         positions = names.positions(columns)
@@ -107,16 +115,22 @@ def _from_tables(tables: list[tuple[str, Any]], options: ReadOptions) -> Iterato
         if not len(table):
             raise ReadError("has a table with no rows; it needs frequency, Q and U for each channel")
         if np.ndim(cells["q"][0]) == 0:
-            yield RawTable(columns, positions, {role: _values(role, cell) for role, cell in cells.items()}, label)
+            yield RawTable(
+                columns, positions, {role: _values(role, cell) for role, cell in cells.items()}, label
+            )
             continue
         # PolSpectra: a row for each source, and an array in each cell.
         labels = _values("name", cells.pop("name")) if "name" in cells else [""] * len(table)
         for row, name in enumerate(labels):
             values = {role: _values(role, cell[row]).ravel() for role, cell in cells.items()}
             size = values["q"].size
-            values = {role: np.resize(cell, size) if cell.size == 1 else cell for role, cell in values.items()}
+            values = {
+                role: np.resize(cell, size) if cell.size == 1 else cell for role, cell in values.items()
+            }
             if any(cell.size != size for cell in values.values()):
-                raise ReadError(f"row {row + 1} has arrays of different lengths; give one value for each channel")
+                raise ReadError(
+                    f"row {row + 1} has arrays of different lengths; give one value for each channel"
+                )
             yield RawTable(columns, positions, values, name or str(row + 1))
 
 
@@ -124,7 +138,16 @@ def _values(role: str, cells: Any) -> Any:
     array = np.ma.asarray(cells)
     if role == "name":
         items = array.tolist()
-        return [(item.decode(errors="replace") if isinstance(item, bytes) else "" if item is None else str(item)).strip() for item in items]
+        return [
+            (
+                item.decode(errors="replace")
+                if isinstance(item, bytes)
+                else ""
+                if item is None
+                else str(item)
+            ).strip()
+            for item in items
+        ]
     if array.dtype.kind in "SUO":
         return _parse(role, _values("name", array.ravel()))
     return np.ma.filled(array.astype(np.float64), np.nan).view(np.ndarray)
@@ -134,5 +157,7 @@ def _parse(role: str, cells: list[str]) -> Floats:
     numbers = [Dialect(None).number(cell) for cell in cells]
     if None in numbers:
         row = numbers.index(None)
-        raise ReadError(f"row {row + 1} has {cells[row][:40]!r} for {role}, which is not a number; correct it")
+        raise ReadError(
+            f"row {row + 1} has {cells[row][:40]!r} for {role}, which is not a number; correct it"
+        )
     return np.array(numbers, dtype=np.float64)

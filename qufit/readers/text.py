@@ -112,7 +112,9 @@ def _check_assumed_order(values: dict[str, Floats]) -> None:
     """Other tools write 5 or 7 columns too, with Stokes parameters where RM-Tools has errors."""
     remedy = "name them with --columns, such as freq,i,i_err,q,q_err,u,u_err or freq,i,q,u,_"
     if any((column < 0).any() for role, column in values.items() if role.endswith("_err")):
-        raise ReadError(f"the columns have no names, and in RM-Tools' order an error would be negative; {remedy}")
+        raise ReadError(
+            f"the columns have no names, and in RM-Tools' order an error would be negative; {remedy}"
+        )
     if "i" in values and not (values["q"] < 0).any():
         usable = np.all([values[role] > 0 for role in ("q", "i_err", "q_err", "u_err")], axis=0)
         if usable.any():
@@ -120,4 +122,6 @@ def _check_assumed_order(values: dict[str, Floats]) -> None:
                 np.median(np.log(values[role][usable])) for role in ("q", "i_err", "q_err", "u_err")
             )
             if max(abs(third - last), abs(fifth - last)) < 0.7 and sixth - last > 1:
-                raise ReadError(f"the columns have no names, and look like values and errors in turn; {remedy}")
+                raise ReadError(
+                    f"the columns have no names, and look like values and errors in turn; {remedy}"
+                )

@@ -44,7 +44,10 @@ def find_header(lines: Sequence[str], dialect: Dialect, width: int, *, names_giv
             )
         for below in range(index + 1, first):
             if (units := _units_in(lines[below], dialect, columns)) is not None:
-                columns = [column._replace(unit=unit or column.unit) for column, unit in zip(columns, units, strict=True)]
+                columns = [
+                    column._replace(unit=unit or column.unit)
+                    for column, unit in zip(columns, units, strict=True)
+                ]
             elif not is_filler(lines[below]) and dialect.count_numbers(dialect.split(lines[below])):
                 first = below  # a damaged or flagged first row, not a title
                 break
@@ -53,7 +56,7 @@ def find_header(lines: Sequence[str], dialect: Dialect, width: int, *, names_giv
     if listed is None and not names_given:
         _refuse_unknown_names(lines, above[:2], dialect, width)
     units = _units_in(lines[above[0]], dialect, [Column("", None)] * width) if above else None
-    return Header(listed or (units and [Column("", None, unit) for unit in units]), first)
+    return Header(listed or [Column("", None, unit) for unit in units or ()] or None, first)
 
 
 def _first_numeric_line(lines: Sequence[str], dialect: Dialect, width: int) -> int:
@@ -61,7 +64,10 @@ def _first_numeric_line(lines: Sequence[str], dialect: Dialect, width: int) -> i
         if is_filler(line):
             continue
         cells = dialect.split(line)
-        numbers, values = dialect.count_numbers(cells), sum(dialect.number(cell) is not None for cell in cells)
+        numbers, values = (
+            dialect.count_numbers(cells),
+            sum(dialect.number(cell) is not None for cell in cells),
+        )
         words = len(cells) - values
         # Part of a row counts, so that a damaged first row is reported and not taken for a title.
         if (numbers and not words) or (numbers >= 3 and len(cells) == width and words <= numbers):
@@ -80,7 +86,9 @@ def _splittings(line: str, dialect: Dialect) -> list[list[str]]:
     text = _bare(line)
     ways = []
     for candidate in dict.fromkeys([re.split(r"[:=](?![^(\[]*[)\]])", text)[-1], text]):
-        separators = dict.fromkeys(mark for mark in (dialect.separator, ",", ";", "\t") if mark and mark in candidate)
+        separators = dict.fromkeys(
+            mark for mark in (dialect.separator, ",", ";", "\t") if mark and mark in candidate
+        )
         ways += [Dialect(mark).split(candidate) for mark in separators]
         if '"' in candidate:
             ways.append(Dialect(None).split(candidate))
@@ -126,7 +134,9 @@ def _units_in(line: str, dialect: Dialect, columns: Sequence[Column]) -> list[st
     known = sum(map(is_known_unit, given))
     if not known or dialect.count_numbers(cells) or (2 * known < len(given) and not is_known_unit(given[0])):
         return None
-    if len(units) == len(columns) or (dialect.separator and not any(units[len(columns) :]) and len(units) > 1):
+    if len(units) == len(columns) or (
+        dialect.separator and not any(units[len(columns) :]) and len(units) > 1
+    ):
         return [*units, *[""] * len(columns)][: len(columns)]
     if known < len(given):
         return None

@@ -8,7 +8,9 @@ from qufit.errors import ReadError
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12, "1/s": 1.0, "s-1": 1.0}
 _JANSKY = {"": 1.0, "k": 1e3, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "mu": 1e-6, "micro": 1e-6, "n": 1e-9}
 _JANSKY |= {"\N{MICRO SIGN}": 1e-6, "\N{GREEK SMALL LETTER MU}": 1e-6}
-FLUX_PATTERN = rf"(?:{'|'.join(sorted(_JANSKY, key=len, reverse=True))})(?:jansky|jy)(?:\s*[/_]?\s*(?:beam|bm)(?:-1)?)?"
+FLUX_PATTERN = (
+    rf"(?:{'|'.join(sorted(_JANSKY, key=len, reverse=True))})(?:jansky|jy)(?:\s*[/_]?\s*(?:beam|bm)(?:-1)?)?"
+)
 FREQUENCY_PATTERN = "[kmgt]?hz"
 
 
@@ -48,7 +50,9 @@ def frequency_unit(values: Floats, stated: str, option: str | None) -> tuple[str
     """The unit of a frequency column, and whether it had to be judged from the values."""
     if stated and hertz_per(stated) is None:
         if option is None:
-            raise ReadError(f"the frequency unit {stated!r} is not known; set --freq-unit Hz, kHz, MHz or GHz")
+            raise ReadError(
+                f"the frequency unit {stated!r} is not known; set --freq-unit Hz, kHz, MHz or GHz"
+            )
         stated = ""
     if stated and option and hertz_per(stated) != hertz_per(option):
         raise ReadError(

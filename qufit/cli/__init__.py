@@ -1,0 +1,60 @@
+"""The command line: one thin module a command, over shared options and one batch runner."""
+
+import os
+import signal
+import sys
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import click
+
+from qufit import __version__
+from qufit.errors import OptionError, QufitError
+from qufit.report.numbers import printable
+
+COMMANDS = ("fit-powerlaw", "fit-scaled-i", "rmsynth", "significance", "simulate", "extract")
+
+
+class _Program(click.Group):
+    """Loads a command only when it is called, and turns qufit's errors into one line and an exit status."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return (
+            import_module(f"qufit.cli.{cmd_name.replace('-', '_')}").command if cmd_name in COMMANDS else None
+        )
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except QufitError as error:
+            click.echo(f"qufit: error: {printable(str(error))}", err=True)
+            ctx.exit(2 if isinstance(error, OptionError) else 1)
+        except KeyboardInterrupt:
+            click.echo("qufit: interrupted", err=True)
+            ctx.exit(128 + signal.SIGINT)
+        except BrokenPipeError:  # the reader has all it wants
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            ctx.exit(0)
+
+
+@click.group(cls=_Program, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, message="qufit %(version)s")
+def program() -> None:
+    """Rotation measures by maximum likelihood, with calibrated errors and significance.
+
+    Exit status: 0 when every input was fitted, 1 when any failed, 2 for a wrong call.
+    """
+
+
+def _terminate(number: int, _: object) -> None:
+    """Unwind, so that temporary files go and workers stop."""
+    raise SystemExit(128 + number)
+
+
+def run() -> None:
+    signal.signal(signal.SIGTERM, _terminate)
+    program(prog_name="psrqufit" if Path(sys.argv[0]).stem == "psrqufit" else "qufit")

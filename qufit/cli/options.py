@@ -1,0 +1,121 @@
+"""The options that commands share. Defaults live in the library; an option left out is simply not passed on."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, TypeVar
+
+import click
+
+from qufit.cli.config import load_config
+from qufit.core.options import FitOptions
+from qufit.report.figure import PLOT_FORMATS
+from qufit.report.formats import FORMATS
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_DEFAULTS = FitOptions()
+_RANGE: dict[str, Any] = {"type": float, "nargs": 2, "metavar": "LO HI"}
+_NUMBER: dict[str, Any] = {"type": float, "metavar": "X"}
+_FOLDER: dict[str, Any] = {"type": click.Path(file_okay=False), "metavar": "DIR"}
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "--files-from": {
+        "type": click.Path(),
+        "metavar": "LIST",
+        "help": "Read more input names from LIST, one a line.",
+    },
+    "--rm-range": _RANGE | {"help": "RMs to search, in rad/m². [default: ± the band's RM_max]"},
+    "--fix-rm": _NUMBER | {"help": "Hold RM at X."},
+    "--exclude-rm": _RANGE | {"multiple": True, "help": "Leave these RMs out of the search. Repeatable."},
+    "--alpha-range": _RANGE
+    | {"help": "Spectral indices to search. [default: {:g} {:g}]".format(*_DEFAULTS.alpha_range)},
+    "--fix-alpha": _NUMBER | {"help": "Hold the spectral index at X."},
+    "--ref-freq": _NUMBER | {"metavar": "MHZ", "help": "Reference frequency. [default: the median channel]"},
+    "--fix-eta": _NUMBER | {"help": "Hold the noise scale at X; 1 trusts the file's errors."},
+    "--exclude-freq": _RANGE | {"multiple": True, "help": "Leave out these frequencies, in MHz. Repeatable."},
+    "--confidence": _NUMBER
+    | {"metavar": "P", "help": f"Level of the intervals. [default: {_DEFAULTS.confidence:.4f}]"},
+    "--threshold": _NUMBER
+    | {"metavar": "SIGMA", "help": f"Least n_sigma of a detection. [default: {_DEFAULTS.threshold:g}]"},
+    "--channel-average": {"is_flag": True, "help": "Model the rotation within each channel, for large RMs."},
+    "--channel-width": _NUMBER
+    | {"metavar": "MHZ", "help": "Channel width. [default: the file's, or the spacing]"},
+    "--clip": _NUMBER
+    | {"metavar": "SIGMA", "help": "Reject channels whose residual is over SIGMA (3 or more)."},
+    "--rm-iono": _RANGE | {"metavar": "X ERR", "help": "An ionospheric RM to subtract, and its error."},
+    "--columns": {
+        "metavar": "NAMES",
+        "help": "A table's columns, such as freq,i,q,u,i_err,q_err,u_err; _ skips one.",
+    },
+    "--freq-unit": {"metavar": "U", "help": "Hz, kHz, MHz or GHz, for a table that does not say."},
+    "--on-pulse": _RANGE
+    | {"multiple": True, "help": "Archives: the pulse, in turns. Repeatable. [default: found]"},
+    "--off-pulse": _RANGE | {"multiple": True, "help": "Archives: the baseline, in turns. Repeatable."},
+    "--phase-bins": {
+        "type": int,
+        "metavar": "N",
+        "help": "Archives: a spectrum for each of N slices of the pulse.",
+    },
+    "--per-subint": {"is_flag": True, "help": "Archives: a spectrum for each sub-integration."},
+    "--phase-sum": {
+        "is_flag": True,
+        "help": "Archives: fit the plain sum over the pulse, not its bins jointly.",
+    },
+    "--format": {"type": click.Choice(FORMATS), "help": "[default: table, or by the extension of -o]"},
+    "--output": {
+        "type": click.Path(),
+        "metavar": "FILE",
+        "help": "Write to FILE instead of standard output.",
+    },
+    "--plot": _FOLDER | {"help": "Draw plots in DIR (needs matplotlib)."},
+    "--plot-format": {"type": click.Choice(PLOT_FORMATS), "help": f"[default: {PLOT_FORMATS[0]}]"},
+    "--jobs": {"type": int, "metavar": "N", "help": "Work in N processes. [default: 1]"},
+    "--scheduler": {"metavar": "ADDRESS", "help": "Work on the Dask cluster at ADDRESS."},
+    "--config": {
+        "type": click.Path(),
+        "metavar": "FILE.toml",
+        "is_eager": True,
+        "callback": load_config,
+        "help": "Take options from a file; the command line wins.",
+    },
+}
+_SHORT = {"--output": ["-o"], "--jobs": ["-j"]}
+
+SEARCH = ("--rm-range", "--fix-rm", "--exclude-rm")
+POWER_LAW = ("--alpha-range", "--fix-alpha", "--ref-freq")
+MODEL = ("--fix-eta", "--exclude-freq", "--confidence", "--threshold", "--channel-average", "--channel-width")
+TABLES = ("--columns", "--freq-unit")
+ARCHIVES = ("--on-pulse", "--off-pulse", "--phase-bins", "--per-subint")
+OUTPUT = ("--format", "--output")
+RUNNING = ("--plot", "--plot-format", "--jobs", "--scheduler", "--config")
+
+
+def shared(*names: str) -> Callable[[Function], Function]:
+    def decorate(function: Function) -> Function:
+        for name in reversed(names):
+            function = click.option(*_SHORT.get(name, []), name, **_OPTIONS[name])(function)
+        return function
+
+    return decorate
+
+
+def fitting(*extra: str) -> Callable[[Function], Function]:
+    """The inputs and options of a command that fits files."""
+    options = shared(
+        *SEARCH, *extra, *MODEL, "--clip", "--rm-iono", "--files-from", *TABLES, *ARCHIVES, *OUTPUT, *RUNNING
+    )
+    return lambda function: click.argument(
+        "files", nargs=-1, type=click.Path(readable=False), metavar="FILE..."
+    )(options(function))
+
+
+def given(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Only the options that were set."""
+    return {
+        name: value
+        for name, value in arguments.items()
+        if value is not None and value is not False and value != ()
+    }
+
+
+def belonging_to(kind: Any, arguments: dict[str, Any]) -> dict[str, Any]:
+    return {item.name: arguments[item.name] for item in fields(kind) if item.name in arguments}

@@ -1,0 +1,94 @@
+"""The work on one input file: read it, fit each spectrum, write its plot. It runs in any process."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from qufit.core.models import Model
+from qufit.core.options import FitOptions
+from qufit.core.results import Result
+from qufit.errors import QufitError, ReadError, WriteError
+from qufit.readers import iter_spectra
+from qufit.readers.assemble import Unreadable
+from qufit.readers.options import ReadOptions
+from qufit.report.files import PART_MARK, UniqueNames, safe_name, write_whole
+from qufit.report.rows import Row, error_row
+from qufit.spectrum import Spectrum
+
+Drawing = Callable[[Model, Row], bytes]
+
+
+class Input(NamedTuple):
+    source: str
+    path: str  # absolute: a cluster's workers have their own working folder
+    stem: str  # of its plots and spectra
+    data: bytes | ReadError | None = None  # of standard input or a pipe, which a worker could not read
+
+
+class SideFile(NamedTuple):
+    """A file written for each spectrum."""
+
+    folder: str
+    suffix: str
+    make: Drawing
+
+    def path(self, name: str) -> Path:
+        return Path(self.folder, name + self.suffix)
+
+
+@dataclass(frozen=True)
+class Work:
+    estimator: Callable[..., Result]
+    model: Callable[..., Model]  # the linear model behind it, for the side files
+    keywords: dict[str, Any]  # the estimator's own
+    fit_options: dict[str, Any]
+    read_options: ReadOptions
+    side_files: list[SideFile] = field(default_factory=list)
+
+    def with_progress(self, progress: Callable[[int], None]) -> Work:
+        return replace(self, keywords=self.keywords | {"progress": progress})
+
+    def __call__(self, item: Input) -> list[Row]:
+        rows, names = [], UniqueNames()
+        try:
+            if isinstance(item.data, ReadError):
+                raise item.data
+            for spectrum in iter_spectra(item.path, item.source, self.read_options, item.data):
+                origin = spectrum.origin
+                name = item.stem + (PART_MARK + names.claim(safe_name(origin.part)) if origin.part else "")
+                try:
+                    if isinstance(spectrum, Unreadable):
+                        raise spectrum.error
+                    rows.append(self._fit(spectrum, name))
+                except Exception as error:
+                    rows.append(error_row(origin.source, describe_failure(error), origin.name))
+        except Exception as error:  # whatever one file does, the rest of the batch goes on
+            rows.append(error_row(item.source, describe_failure(error)))
+        return rows
+
+    def _fit(self, spectrum: Spectrum, name: str) -> Row:
+        row = vars(self.estimator(spectrum, **self.keywords, **self.fit_options)).copy()
+        if not self.side_files:
+            return row
+        model = self.model(spectrum, FitOptions(**self.fit_options))
+        for side in self.side_files:
+            try:
+                write_whole(side.path(name), side.make(model, row))
+            except Exception as error:  # the fit stands, so its numbers stay in the row
+                cause = describe_failure(error)
+                row |= {
+                    "status": "error",
+                    "message": cause if isinstance(error, WriteError) else f"no {side.suffix} file: {cause}",
+                }
+        return row
+
+
+def describe_failure(error: Exception) -> str:
+    if isinstance(error, QufitError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory; use fewer --jobs, or average channels"
+    return f"unexpected {type(error).__name__} ({error}); this is a fault in qufit, please report it with the file"

@@ -1,0 +1,149 @@
+"""One function over many items, in order: in this process, on a local pool, or on a Dask cluster."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from typing import Any, Generic, TypeVar
+
+from qufit.core.options import check_between
+from qufit.errors import OptionError, QufitError
+from qufit.threads import single_threaded
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+_CONNECT_SECONDS = 10
+
+
+class WorkerDiedError(QufitError):
+    """A worker process ended while it held an item, and did so again when given that item alone."""
+
+
+class Workers:
+    """Where work runs. Use it as a context manager."""
+
+    def __init__(self, jobs: int = 1, scheduler: str | None = None) -> None:
+        check_between("--jobs", jobs, 1, 4096)
+        self.jobs, self.scheduler = jobs, scheduler
+        self._executor: Any = None
+        self._died: type[BaseException] = WorkerDiedError
+
+    @property
+    def in_process(self) -> bool:
+        return self.jobs == 1 and self.scheduler is None
+
+    def __enter__(self) -> Workers:
+        if self.scheduler is not None:
+            self._connect(self.scheduler)
+        elif self.jobs > 1:
+            self._start_pool()
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        if self.scheduler is not None:
+            self._executor.close()
+        elif self._executor is not None:
+            if kind is not None:  # interrupted: do not wait for work in hand
+                for process in list(self._executor._processes.values()):
+                    process.terminate()
+            self._executor.shutdown(cancel_futures=True)
+
+    def _start_pool(self) -> None:
+        import multiprocessing
+        from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
+
+        context = multiprocessing.get_context("spawn")
+        self._executor = ProcessPoolExecutor(self.jobs, mp_context=context, initializer=_prepare_worker)
+        self._died = BrokenProcessPool
+
+    def _connect(self, address: str) -> None:
+        try:
+            import distributed
+        except ImportError:
+            raise OptionError(
+                "--scheduler needs Dask: pip install '.[cluster]' in qufit's folder, or distributed"
+            ) from None
+        try:
+            self._executor = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise QufitError(f"no Dask scheduler answers at {address} ({error}); check the address") from None
+        self._died = distributed.KilledWorker
+
+    def _submit(self, function: Callable[[Item], Output], items: list[Item]) -> Any:
+        if self.scheduler is not None:
+            return self._executor.submit(_Chunk(function, items), pure=False)
+        with single_threaded():  # workers start on demand, inside submit
+            try:
+                return self._executor.submit(_Chunk(function, items))
+            except self._died:
+                self._executor.shutdown()
+                self._start_pool()
+                return self._executor.submit(_Chunk(function, items))
+
+    def _result(self, future: Any) -> Any:
+        from concurrent.futures import CancelledError
+
+        try:
+            return future.result()
+        except CancelledError:
+            raise QufitError(
+                f"the Dask scheduler at {self.scheduler} was lost; restart it and run again"
+            ) from None
+
+    def map(
+        self, function: Callable[[Item], Output], items: Iterable[Item], chunk_size: int = 1
+    ) -> Iterator[Output | WorkerDiedError]:
+        """The outputs in the items' order. Only a window of them is in flight, so memory stays flat."""
+        if self.in_process:
+            yield from map(function, items)
+            return
+        window = 4 * self.jobs if self.scheduler is None else 1024
+        remaining, pending = iter(items), deque[tuple[list[Item], Any]]()
+        while True:
+            while len(pending) < window and (chunk := list(islice(remaining, chunk_size))):
+                pending.append((chunk, self._submit(function, chunk)))
+            if not pending:
+                return
+            chunk, future = pending.popleft()
+            try:
+                yield from self._result(future)
+            except self._died:
+                yield from (self._alone(function, item) for item in chunk)
+
+    def _alone(self, function: Callable[[Item], Output], item: Item) -> Output | WorkerDiedError:
+        for _ in range(2):  # the first time, a neighbour still in flight may be what kills the pool
+            try:
+                output: Output = self._result(self._submit(function, [item]))[0]
+                return output
+            except self._died:
+                continue
+        return WorkerDiedError("its worker process died, probably out of memory; try fewer --jobs")
+
+
+class _Chunk(Generic[Item, Output]):
+    """Opaque to Dask, which would otherwise look inside the items for tasks of its own."""
+
+    def __init__(self, function: Callable[[Item], Output], items: list[Item]) -> None:
+        self.function, self.items = function, items
+
+    def __call__(self) -> list[Output]:
+        return [self.function(item) for item in self.items]
+
+
+def _prepare_worker() -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
+    import multiprocessing
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    parent = multiprocessing.parent_process()
+
+    def follow_parent() -> None:
+        if parent is not None:
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=follow_parent, daemon=True).start()

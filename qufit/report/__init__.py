@@ -1,0 +1,1 @@
+"""Results out: terminal tables, files and plots."""

@@ -1,0 +1,121 @@
+"""A report as CSV, JSON, ECSV or FITS."""
+
+import csv
+import io
+import json
+import math
+import warnings
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+from qufit import __version__
+from qufit.errors import OptionError
+from qufit.report.rows import Report
+
+FORMATS = ("table", "csv", "json", "ecsv", "fits")
+_EXTENSIONS = {
+    ".csv": "csv",
+    ".json": "json",
+    ".ecsv": "ecsv",
+    ".fits": "fits",
+    ".fit": "fits",
+    ".txt": "table",
+}
+
+
+def choose_format(requested: str | None, output: str | None, default: str = "table") -> str:
+    if requested or output is None:
+        return requested or default
+    suffix = PurePath(output).suffix.lower()
+    if suffix not in _EXTENSIONS:
+        raise OptionError(
+            f"{output} has no known extension; use one of {', '.join(_EXTENSIONS)}, or set --format"
+        )
+    return _EXTENSIONS[suffix]
+
+
+def encode(report: Report, kind: str) -> bytes:
+    if kind in ("ecsv", "fits"):
+        return _through_astropy(report, kind)
+    # A file name need not be valid UTF-8.
+    return (_csv(report) if kind == "csv" else _json(report)).encode(errors="backslashreplace")
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or (isinstance(value, float) and not math.isfinite(value))
+
+
+def _inert(text: str) -> str:
+    """Text that a spreadsheet will not run as a formula."""
+    return (
+        f"'{text}"
+        if text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@"))
+        else text
+    )
+
+
+def _csv(report: Report) -> str:
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow(report.columns)
+    for row in report.rows:
+        values = map(row.get, report.columns)
+        writer.writerow(
+            _inert(value).replace("\r", " ")
+            if isinstance(value, str)
+            else ""
+            if _is_missing(value)
+            else value
+            for value in values
+        )
+    return buffer.getvalue()
+
+
+def _json(report: Report) -> str:
+    objects = (
+        json.dumps({name: None if _is_missing(row.get(name)) else row[name] for name in report.columns})
+        for row in report.rows
+    )
+    return "[\n" + ",\n".join(objects) + "\n]\n"
+
+
+def _through_astropy(report: Report, kind: str) -> bytes:
+    from astropy.table import Column, MaskedColumn, Table
+    from astropy.units import Unit
+
+    charset = "ascii" if kind == "fits" else "utf-8"
+
+    def text(value: Any) -> str:
+        return " ".join(str(value).encode(charset, errors="backslashreplace").decode().splitlines())
+
+    table = Table()
+    for name, column_type in report.columns.items():
+        values = [row.get(name) for row in report.rows]
+        if column_type is str:
+            table[name] = Column([text(value or "") for value in values], dtype=str)
+            continue
+        unit = Unit(report.unit_of(name), parse_strict="silent") if report.unit_of(name) else None
+        if column_type is int:
+            numbers = [-1 if value is None else value for value in values]
+            table[name] = MaskedColumn(
+                numbers, mask=[value is None for value in values], fill_value=-1, dtype=int
+            )
+        else:
+            table[name] = Column(np.array(values, dtype=float), unit=unit)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about long keywords and units that the FITS standard does not list
+        if kind == "ecsv":
+            table.meta.update(
+                creator="qufit", version=__version__, settings=json.loads(json.dumps(report.settings))
+            )
+            lines = io.StringIO()
+            table.write(lines, format="ascii.ecsv")
+            return lines.getvalue().encode()
+        table.meta.update(
+            EXTNAME="QUFIT", CREATOR="qufit", VERSION=__version__, SETTINGS=json.dumps(report.settings)
+        )
+        binary = io.BytesIO()
+        table.write(binary, format="fits")
+        return binary.getvalue()

@@ -1,0 +1,53 @@
+"""Results as a table: its columns, their types and their units."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from qufit.core.results import Result
+
+Row = dict[str, Any]
+_RM_UNIT = "rad / m2"
+
+
+@dataclass
+class Report:
+    columns: dict[str, type]  # str, int or float
+    rows: Sequence[Row]
+    settings: dict[str, Any] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)  # beyond those that `unit_of` knows
+
+    def unit_of(self, column: str) -> str:
+        if column in self.units:
+            return self.units[column]
+        if column.endswith("_mhz"):
+            return "MHz"
+        if "_deg" in column:
+            return "deg"
+        if column == "mjd":
+            return "d"
+        if column.startswith("rm") and not any(word in column for word in ("pull", "coverage")):
+            return _RM_UNIT
+        if column.startswith(("l_", "q_ref", "u_ref")):
+            # A column has one unit, so there is none to give when the inputs differ; each row has its own.
+            found = {flux_unit(row) for row in self.rows if row.get("status") == "ok"}
+            return found.pop() if len(found) == 1 else ""
+        return ""
+
+
+def flux_unit(row: Row) -> str:
+    """The unit of a row's polarized flux."""
+    return "" if row.get("weighting") == "stokes-i" else row.get("flux_unit") or ""
+
+
+def columns_of(kind: Any, without: Iterable[str] = ()) -> dict[str, type]:
+    """A result's columns, with the ones about its input last."""
+    types = {item.name: item.type if item.type in (str, int) else float for item in fields(kind)}
+    shared = [item.name for item in fields(Result)]
+    last = shared[shared.index("rm_corrected") :] if issubclass(kind, Result) else []
+    order = [name for name in types if name not in last] + last
+    return {name: types[name] for name in order if name not in set(without)}
+
+
+def error_row(source: str, message: str, name: str = "") -> Row:
+    return {"source": source, "status": "error", "message": message, "flags": "", "name": name}

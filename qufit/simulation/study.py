@@ -1,0 +1,216 @@
+"""A Monte Carlo study: set it up, share out its trials, and summarise them."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from qufit.arrays import Range
+from qufit.core.channels import MIN_CHANNELS, Channels
+from qufit.core.options import MAX_ALPHA, MAX_RM, FitOptions, check_between, check_choice, check_range
+from qufit.errors import OptionError
+from qufit.parallel import WorkerDiedError, Workers
+from qufit.simulation.bands import BANDS, even_channels
+from qufit.simulation.mock import MockSource
+from qufit.simulation.summary import SimulationRow, Trials, inverse_moments, summarise
+from qufit.simulation.trials import METHODS_OF, TRIAL_COLUMNS, Batch, run_batch
+from qufit.spectrum import MAX_CHANNELS, Spectrum
+
+EDGE_RULES = ("keep", "paper")
+Progress = Callable[[int], None]
+_BATCH_SIZE = 100
+_MAX_FITS = 10_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """The keyword options of `simulate`, beside those of the fit."""
+
+    band: str | None = None
+    freq_range: Range | None = None  # MHz, the band's edges
+    nchan: int | None = None
+    like: Spectrum | None = None
+    snr: Sequence[float] = (0.0, 3.0, 5.0, 8.0)
+    alpha: float = 0.0
+    rm: float = 0.0
+    pa: float = 0.0  # degrees
+    frac_pol: float = 0.5
+    model: str = "powerlaw"
+    trials: int = 1000
+    seed: int = 0
+    edge_rule: str = EDGE_RULES[0]
+    fit: FitOptions = field(default_factory=FitOptions)
+
+    def __post_init__(self) -> None:
+        if [self.band, self.freq_range, self.like].count(None) != 2 or (self.freq_range is None) != (
+            self.nchan is None
+        ):
+            raise OptionError(
+                "choose the channels with one of --band NAME, --freq-range LO HI --nchan N, or --like FILE"
+            )
+        if self.band is not None:
+            check_choice("--band", self.band, list(BANDS))
+        if self.freq_range is not None:
+            check_range("--freq-range", self.freq_range, 1e7)
+            check_between("the low end of --freq-range (MHz)", self.freq_range[0], 1, 1e7)
+        object.__setattr__(self, "snr", tuple(dict.fromkeys(np.atleast_1d(self.snr).astype(float).tolist())))
+        for snr in self.snr:
+            check_between("--snr", snr, 0, 1e9)
+        check_between("the number of --snr values", len(self.snr), 1, 1000)
+        check_between("--nchan", self.nchan, MIN_CHANNELS, MAX_CHANNELS)
+        check_between("--trials", self.trials, 1, _MAX_FITS // len(self.snr))
+        check_between("--seed", self.seed, 0, 2**63)
+        check_between("--alpha", self.alpha, -MAX_ALPHA, MAX_ALPHA)
+        check_between("--rm", self.rm, -MAX_RM, MAX_RM)
+        check_between("--pa", self.pa, -360, 360)
+        check_between("--frac-pol", self.frac_pol, 1e-6, 1)
+        check_choice("--model", self.model, list(METHODS_OF))
+        check_choice("--edge-rule", self.edge_rule, EDGE_RULES)
+        if self.fit.clip is not None or self.fit.rm_iono is not None:
+            raise OptionError("mock spectra have no interference or ionosphere; drop clip and rm_iono")
+
+    @classmethod
+    def from_keywords(cls, **options: Any) -> "Study":
+        fit = {item.name: options.pop(item.name) for item in fields(FitOptions) if item.name in options}
+        return cls(**options, fit=FitOptions(**fit))
+
+    def sources(self) -> list[MockSource]:
+        """One for each injected S/N."""
+        options = self.fit
+        if self.band is not None:
+            edges, n_chan, limit = BANDS[self.band]
+            options = replace(options, rm_range=options.rm_range or (-limit, limit))
+            spectrum = even_channels(edges, n_chan)
+        elif self.like is not None:
+            like = self.like
+            spectrum = Spectrum(
+                freq_hz=like.freq_hz,
+                q=like.q_err,
+                u=like.u_err,
+                i=like.i,
+                q_err=like.q_err,
+                u_err=like.u_err,
+                i_err=like.i_err,
+                channel_width_hz=Channels(like, FitOptions()).width_hz,
+            )
+        else:
+            assert self.freq_range is not None and self.nchan is not None
+            spectrum = even_channels(self.freq_range, self.nchan)
+        channels = Channels(spectrum, options)
+        return [
+            MockSource(channels, snr, self.alpha, self.rm, self.pa, self.frac_pol, self.seed)
+            for snr in self.snr
+        ]
+
+    def warnings(self, source: MockSource) -> list[str]:
+        """Ways in which the search cannot find the source that is injected."""
+        found = []
+        if self.fit.fix_rm is None and not any(
+            low <= self.rm <= high for low, high in source.channels.rm_segments
+        ):
+            found.append("the injected RM is outside the range searched; set --rm-range")
+        low, high = self.fit.alpha_range
+        if self.model == "powerlaw" and self.fit.fix_alpha is None and not low < self.alpha < high:
+            found.append("the injected alpha is not inside the range searched; set --alpha-range")
+        return found
+
+
+@dataclass(frozen=True)
+class SimulationResult(Sequence[SimulationRow]):
+    """A row for each injected S/N and method. `trials[k]` holds the fits behind row k, as arrays by column."""
+
+    rows: tuple[SimulationRow, ...]
+    trials: tuple[Trials, ...] = field(repr=False, compare=False)
+    sources: tuple[MockSource, ...] = field(repr=False, compare=False)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.rows[index]
+
+
+def simulate(
+    *, jobs: int = 1, scheduler: str | None = None, progress: Progress | None = None, **options: Any
+) -> SimulationResult:
+    """Fit mock spectra of a known source, and summarise how well it is recovered.
+
+    The options are the command line's, with underscores: `band`, or `freq_range` (MHz) and `nchan`, or `like`
+    (a `Spectrum` or a file); `snr`, `alpha`, `rm`, `pa`, `frac_pol`, `model`, `trials`, `seed`, `edge_rule`; and
+    those of `fit_powerlaw`. `progress` is called with each number of trials done. With `jobs` above 1, call
+    this under `if __name__ == "__main__":`, as the workers import the main script.
+    """
+    if isinstance(options.get("like"), str | os.PathLike):
+        from qufit.readers import read_spectra
+
+        options["like"] = read_spectra(options["like"])[0]
+    study = Study.from_keywords(**options)
+    with Workers(jobs, scheduler) as workers:
+        return run_study(study, workers, progress)
+
+
+def run_study(study: Study, workers: Workers, progress: Progress | None = None) -> SimulationResult:
+    sources, methods = study.sources(), METHODS_OF[study.model]
+    runs = list(_run(study, sources, workers, progress))
+    snr_90 = math.nan if study.like is None else _snr_for_detection(study, sources[0], workers)
+    rows, trials = [], []
+    for source, run in zip(sources, runs, strict=True):
+        for index, method in enumerate(methods):
+            mean, spread = inverse_moments(source.snr, study.snr, [other[index] for other in runs])
+            row = summarise(run[index], source, method)
+            needed = math.nan if method == "q-over-i" else snr_90  # the other methods share one n_sigma
+            rows.append(replace(row, snr_behind_mean=mean, snr_behind_width=spread, snr_90=needed))
+            trials.append(run[index])
+    return SimulationResult(tuple(rows), tuple(trials), tuple(source for source in sources for _ in methods))
+
+
+def _run(
+    study: Study, sources: Sequence[MockSource], workers: Workers, progress: Progress | None
+) -> Iterator[list[Trials]]:
+    """For each source, the trials of each method."""
+    starts = range(0, study.trials, _BATCH_SIZE)
+    batches = (
+        Batch(
+            source,
+            range(start, min(start + _BATCH_SIZE, study.trials)),
+            study.model,
+            study.edge_rule == "paper",
+        )
+        for source in sources
+        for start in starts
+    )
+    parts = []
+    for part in workers.map(run_batch, batches):
+        if isinstance(part, WorkerDiedError):
+            raise part
+        parts.append(part)
+        if progress is not None:
+            progress(part.shape[1])
+        if len(parts) == len(starts):
+            yield [dict(zip(TRIAL_COLUMNS, table.T, strict=True)) for table in np.concatenate(parts, axis=1)]
+            parts = []
+
+
+def _snr_for_detection(study: Study, source: MockSource, workers: Workers, share: float = 0.9) -> float:
+    """The injected S/N at which a share of the sources pass the threshold.
+
+    It is where the lower quantile of n_sigma crosses the threshold, bracketed and then interpolated.
+    """
+    threshold = study.fit.threshold
+
+    def margin(snr: float) -> float:
+        (run,) = _run(study, [replace(source, snr=snr)], workers, None)
+        return float(np.quantile(run[0]["n_sigma"], 1 - share)) - threshold
+
+    snr = threshold + 3
+    here = margin(snr)
+    factor = 1.25 if here < 0 else 0.8
+    for _ in range(25):
+        following = margin(snr * factor)
+        if (following < 0) != (here < 0):
+            return snr * (1 + (factor - 1) * here / (here - following))
+        snr, here = snr * factor, following
+    return math.nan

@@ -1,0 +1,132 @@
+"""Fitting a run of mock spectra."""
+
+import math
+from dataclasses import asdict, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qufit.arrays import Floats
+from qufit.core.intervals import ALPHA, RM, Uncertainty
+from qufit.core.models import Fit
+from qufit.core.options import MAX_ALPHA
+from qufit.core.polarization import Polarization
+from qufit.core.polish import climb
+from qufit.core.powerlaw import powerlaw_model
+from qufit.core.rmsynth import rm_synthesis
+from qufit.core.scaled_i import METHODS, fit_scaled_i
+from qufit.core.search import Peak
+from qufit.simulation.mock import MockSource
+from qufit.spectrum import Spectrum
+
+RATIO_METHOD = "q-over-i"
+METHODS_OF = {"powerlaw": ("powerlaw",), "scaled-i": (*METHODS, RATIO_METHOD)}
+TRIAL_COLUMNS = (
+    "valid",
+    *(
+        name + end
+        for name in ("rm", "alpha", "l_ref", "frac_pol", "pa0_deg")
+        for end in ("", "_err", "_lo", "_hi")
+    ),
+    *("l_over_sigma", "snr", "n_sigma", "n_sigma_wilks"),
+)
+
+
+class Batch(NamedTuple):
+    source: MockSource
+    trials: range
+    model: str
+    paper_edges: bool
+
+
+def run_batch(batch: Batch) -> Floats:
+    """A (method, trial, column) array, NaN where a column does not apply."""
+    fit = _powerlaw_trials if batch.model == "powerlaw" else _scaled_trials
+    return np.array(
+        [[[row.get(name, math.nan) for name in TRIAL_COLUMNS] for row in rows] for rows in fit(batch)]
+    )
+
+
+def _powerlaw_trials(batch: Batch) -> list[list[dict[str, float]]]:
+    source, rows = batch.source, []
+    model = powerlaw_model(source.channels)  # one grid and one FFT plan for all the trials
+    for trial in batch.trials:
+        pol = source.pol(trial)
+        fit = model.fit(pol)
+        uncertainty, valid = Uncertainty(fit), True
+        if batch.paper_edges and (uncertainty.at_edge(RM) or uncertainty.at_edge(ALPHA)):
+            uncertainty = Uncertainty(Fit(model, pol, fit.search, _beyond_edge(fit)))
+            valid = all(
+                abs(uncertainty.point.at[axis] - min(max(uncertainty.point.at[axis], low), high))
+                <= math.sqrt(uncertainty.covariance[2 * axis])
+                for axis, (low, high) in enumerate(fit.bounds)
+            )
+        polarization = Polarization(uncertainty)
+        rows.append(
+            {
+                "valid": valid,
+                **uncertainty.parameter(RM).columns("rm"),
+                **uncertainty.parameter(ALPHA).columns("alpha"),
+                **polarization.amplitude().columns("l_ref"),
+                **polarization.angle().columns("pa0_deg"),
+                "l_over_sigma": polarization.flux / source.band_noise,
+                "snr": fit.snr,
+                **fit.detection._asdict(),
+            }
+        )
+    return [rows]
+
+
+def _beyond_edge(fit: Fit) -> Peak:
+    """The top of a peak that the search range cuts off. The paper keeps it if it is within 1 sigma of the edge."""
+    free_rm, free_alpha = fit.model.free
+    bounds = (
+        (-math.inf, math.inf) if free_rm else fit.bounds[RM],
+        (-MAX_ALPHA, MAX_ALPHA) if free_alpha else fit.bounds[ALPHA],
+    )
+    return Peak(climb(fit.surface, fit.point.at, bounds, fit.model.grid.geometry.scale), bounds)
+
+
+def _scaled_trials(batch: Batch) -> list[list[dict[str, float]]]:
+    source = batch.source
+    # The mock spectra hold only the channels in use, so the default range is carried over as it stands.
+    segments = source.channels.rm_segments
+    rm_range = source.channels.options.rm_range or (segments[0][0], segments[-1][1])
+    options = asdict(
+        replace(source.channels.options, rm_range=rm_range if rm_range[0] < rm_range[1] else None)
+    )
+    to_snr = source.snr / source.frac_pol
+    rows: list[list[dict[str, float]]] = [[] for _ in METHODS_OF["scaled-i"]]
+    for trial in batch.trials:
+        spectrum = source.spectrum(trial)
+        results = [vars(fit_scaled_i(spectrum, method=method, **options)) for method in METHODS]
+        ratio = vars(rm_synthesis(_divided_by_i(spectrum), weighting="uniform", **options))
+        scale = ratio["pa0_deg_err"], ratio["l_peak_err"]
+        for name, value, err in zip(
+            ("pa0_deg", "frac_pol"), (ratio["pa0_deg"], ratio["l_peak"]), scale, strict=True
+        ):
+            ratio = ratio | {
+                name: value,
+                f"{name}_err": err,
+                f"{name}_lo": value - err,
+                f"{name}_hi": value + err,
+            }
+        for own, result in zip(rows, [*results, ratio], strict=True):
+            own.append(
+                result
+                | {"valid": 1.0, "l_over_sigma": result["frac_pol"] * to_snr if to_snr else result["snr"]}
+            )
+    return rows
+
+
+def _divided_by_i(spectrum: Spectrum) -> Spectrum:
+    """Q/I and U/I, channel by channel: the practice that the paper argues against."""
+    assert spectrum.i is not None
+    return Spectrum(
+        freq_hz=spectrum.freq_hz,
+        q=spectrum.q / spectrum.i,
+        u=spectrum.u / spectrum.i,
+        q_err=1.0,
+        u_err=1.0,
+        channel_width_hz=spectrum.channel_width_hz,
+    )
