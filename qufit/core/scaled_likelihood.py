@@ -46,8 +46,8 @@ class ScaledLikelihood:
         by_size[FRACTION], by_size[RM] = left, at[FRACTION] * slope
         return at[FRACTION] * left, by_size, by_phase, (slope, at[FRACTION] * bend)
 
-    def _weights(self, at: Floats) -> tuple[Complexes, Floats, Floats, Floats, Floats, Floats]:
-        """The model's direction; the weights of Q and U, along it and across it; and their cross term."""
+    def _weights(self, at: Floats) -> tuple[Complexes, Floats, Floats, Floats]:
+        """The model's direction, the weights along it and across it, and their cross term."""
         turn = phasor(at[PHASE] + 2 * at[RM] * self.x)
         scale = math.exp(-at[LOG_VARIANCE])
         weight_q, weight_u = self.channels.weight_q * scale, self.channels.weight_u * scale
@@ -55,8 +55,6 @@ class ScaledLikelihood:
         along = weight_q + difference * turn.imag**2
         return (
             turn,
-            weight_q,
-            weight_u,
             along,
             weight_q + weight_u - along,
             difference * turn.real * turn.imag,
@@ -65,28 +63,30 @@ class ScaledLikelihood:
     def at(self, at: Floats) -> State:
         channels, i_variance = self.channels, self.i_variance
         size, by_size, by_phase, second = self._chain(at)
-        turn, _, _, along, across, cross = self._weights(at)
+        turn, along, across, cross = self._weights(at)
         derotated = channels.pol * turn.conj()
         sideways = derotated.imag
         sharing = i_variance * size * size * along  # how much Q and U know about I, beside I itself
-        i_spread = i_variance / (1 + sharing)
-        i_shift = i_spread * size * (along * (derotated.real - size * channels.i) + cross * sideways)
+        left = 1 / (1 + sharing)
+        i_spread = i_variance * left
+        pull = left * (along * (derotated.real - size * channels.i) + cross * sideways)
+        i_shift = i_variance * size * pull
         i = channels.i + i_shift
-        radial = derotated.real - size * i
-        pull, twist = along * radial + cross * sideways, cross * radial + across * sideways
+        radial = (pull - cross * sideways) / along
+        twist = cross * radial + across * sideways
         pol_chi2 = float(radial @ pull + sideways @ twist)
         fac1 = pol_chi2 + float(i_shift @ (i_shift / i_variance))
 
-        # Half-derivatives in each channel's size (s), phase (p) and ln eta^2 (v), at fixed I and then with I
-        # eliminated through its own half-derivatives (si, pi, vi).
+        # Half-derivatives in each channel's size (s), phase (p) and ln eta^2 (v), with I following its best
+        # value. They are arranged so that nothing cancels when Q and U are far less noisy than I.
         flux = size * i
         s, p = -i * pull, -flux * twist
-        si, pi, vi = flux * along - pull, size * (flux * cross - twist), size * pull
-        ss = i * i * along - i_spread * si * si
-        sp = i * (flux * cross - twist) - i_spread * si * pi
-        pp = flux * (flux * across + pull) - i_spread * pi * pi
-        sv, pv = -s - i_spread * si * vi, -p - i_spread * pi * vi
-        v, vv = channels.size - pol_chi2 / 2, pol_chi2 / 2 - float(i_spread @ (vi * vi))
+        lean, follow = flux * cross - twist, left * (i + i_shift)
+        ss = i * i * along * left + i_spread * pull * (2 * flux * along - pull)
+        sp, sv = lean * follow, pull * follow
+        pp = flux * (flux * across + pull) - i_spread * (size * lean) ** 2
+        pv = -p - i_spread * size * size * lean * pull
+        v, vv = channels.size - pol_chi2 / 2, pol_chi2 / 2 - float(i_spread @ (size * pull) ** 2)
         value = fac1 + 2 * channels.size * at[LOG_VARIANCE]
         if self.marginal:  # adds 2 ln(sigma_I fac_2) = ln(1 + sharing)
             value += float(np.log1p(sharing).sum())
@@ -113,7 +113,7 @@ class ScaledLikelihood:
         It is the model's expectation, as the sum of squared scores is itself too noisy with few channels.
         """
         size, by_size, by_phase, _ = self._chain(state.at)
-        _, _, _, along, across, cross = self._weights(state.at)
+        _, along, across, cross = self._weights(state.at)
         left = 1 / (1 + self.i_variance * size * size * along)
         power = 4 * state.i_model**2
         sideways = across - self.i_variance * left * (size * cross) ** 2
@@ -127,7 +127,8 @@ class ScaledLikelihood:
 
     def white_residual(self, state: State) -> Complexes:
         """Residuals in Q and U with their full noise: solving for I absorbs part of it along the model."""
-        _, weight_q, weight_u, *_ = self._weights(state.at)
+        scale = math.exp(-state.at[LOG_VARIANCE])
+        weight_q, weight_u = self.channels.weight_q * scale, self.channels.weight_u * scale
         model = state.model
         residual = self.channels.pol - model * state.i_model
         root = np.sqrt(1 + self.i_variance * (weight_q * model.real**2 + weight_u * model.imag**2))

@@ -61,7 +61,7 @@ def read_declared(data: bytes, text: str, kind: str, options: ReadOptions) -> It
             found = parse(io.BytesIO(data), verify="ignore").iter_tables()
             tables = [(table.name or "", table.to_table(use_names_over_ids=True)) for table in found]
         else:
-            tables = [("", Table.read(text.split("\n"), format=kind, guess=False))]
+            tables = [("", Table.read(text.rstrip("\n").split("\n"), format=kind, guess=False))]
     return _from_tables(tables, options)
 
 

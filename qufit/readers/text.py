@@ -24,23 +24,21 @@ def read_text(text: str, options: ReadOptions) -> RawTable:
     content = [index for index, line in enumerate(lines) if line[:1].isdigit() or not is_filler(line)]
     sample = [lines[index][:20_000] for index in content[:: -max(1, len(content) // 12)]]
     dialect = sniff(sample)
-    widths = Counter(len(cells) for cells in map(dialect.split, sample) if dialect.count_numbers(cells) >= 2)
-    if not widths:
-        raise ReadError(
-            "has no rows of numbers; a table needs frequency, Q and U for each channel"
-            if content
-            else "is empty, or has only comments; a table needs frequency, Q and U for each channel"
-        )
-    width, given = widths.most_common(1)[0][0], options.given_columns()
-    # A separator at the end of every row does not make a column.
-    padding = 0
-    if dialect.separator:
-        padding = min(_trailing_blanks(dialect.split(line)) for line in sample)
-        padding = 0 if given and len(given) == width else padding
-    header = find_header(lines, dialect, width - padding, names_given=given is not None)
+    typical = [cells for cells in map(dialect.split, sample) if dialect.count_numbers(cells) >= 2]
+    if not typical:
+        cause = "has no rows of numbers" if content else "is empty, or has only comments"
+        raise ReadError(f"{cause}; a table needs frequency, Q and U for each channel")
+    width, given = Counter(map(len, typical)).most_common(1)[0][0], options.given_columns()
+    # A separator at the end of every row does not make a column, unless the column has a name.
+    widths = range(
+        width - min(_trailing_blanks(cells) for cells in typical if len(cells) == width), width + 1
+    )
+    header = find_header(lines, dialect, widths, names_given=given is not None)
     rows = [index for index in content if index >= header.first_row]
 
-    columns = header.columns or [Column("", None)] * (width - padding)
+    columns = header.columns or [Column("", None)] * (
+        len(given) if given and len(given) in widths else widths.start
+    )
     assumed = given is None and not any(column.name for column in columns)
     if assumed:
         if len(columns) not in _RM_TOOLS_ORDER:

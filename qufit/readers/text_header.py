@@ -11,6 +11,7 @@ from qufit.readers.units import is_known_unit
 
 _RULE = re.compile(r"[\s,;|+=_*~:\"-]*")
 _WORD = re.compile(r"(?i:stokes\s+)?[^\s,;|]+?(?:\s*[(\[][^)\]]*[)\]]|\s+/\s*\S+|(?=[\s,;|]|$))")
+_LABEL = re.compile(r"^(?:[^:=(\[,;\t]*[:=]|(?:columns|cols|format)\s)", re.IGNORECASE)  # as in `Columns:`
 _NUMBERED = re.compile(r"(?:col(?:umn)?\.?\s*)?\(?(\d+)\)?\s*[:=.-]?\s+(.+)", re.IGNORECASE)
 _MAX_PREAMBLE = 5000
 
@@ -29,15 +30,15 @@ def is_filler(line: str) -> bool:
     return not line[:1].isdigit() and (is_comment(line) or bool(_RULE.fullmatch(line)))
 
 
-def find_header(lines: Sequence[str], dialect: Dialect, width: int, *, names_given: bool) -> Header:
-    """`width` is the number of cells in a typical row of data."""
-    first = _first_numeric_line(lines, dialect, width)
+def find_header(lines: Sequence[str], dialect: Dialect, widths: range, *, names_given: bool) -> Header:
+    """`widths` runs from the cells that a typical row fills to those it has: the last ones may be blank."""
+    width, first = widths.start, _first_numeric_line(lines, dialect, widths)
     above = [index for index in range(first - 1, -1, -1) if not _RULE.fullmatch(_bare(lines[index]))]
     for index in above:
-        columns = _names_in(lines[index], dialect, width)
+        columns = _names_in(lines[index], dialect, widths)
         if columns is None:
             continue
-        if len(columns) != width and not names_given:
+        if len(columns) not in widths and not names_given:
             raise ReadError(
                 f"line {index + 1} names {len(columns)} columns but the rows have {width}; correct it or "
                 "set --columns"
@@ -51,7 +52,7 @@ def find_header(lines: Sequence[str], dialect: Dialect, width: int, *, names_giv
             elif not is_filler(lines[below]) and dialect.count_numbers(dialect.split(lines[below])):
                 first = below  # a damaged or flagged first row, not a title
                 break
-        return Header(columns if len(columns) == width else None, first)
+        return Header(columns if len(columns) in widths else None, first)
     listed = _numbered_names([lines[index] for index in reversed(above)], width)
     if listed is None and not names_given:
         _refuse_unknown_names(lines, above[:2], dialect, width)
@@ -59,18 +60,14 @@ def find_header(lines: Sequence[str], dialect: Dialect, width: int, *, names_giv
     return Header(listed or [Column("", None, unit) for unit in units or ()] or None, first)
 
 
-def _first_numeric_line(lines: Sequence[str], dialect: Dialect, width: int) -> int:
+def _first_numeric_line(lines: Sequence[str], dialect: Dialect, widths: range) -> int:
     for index, line in enumerate(lines[:_MAX_PREAMBLE]):
         if is_filler(line):
             continue
         cells = dialect.split(line)
-        numbers, values = (
-            dialect.count_numbers(cells),
-            sum(dialect.number(cell) is not None for cell in cells),
-        )
-        words = len(cells) - values
+        numbers, words = dialect.count_numbers(cells), sum(dialect.number(cell) is None for cell in cells)
         # Part of a row counts, so that a damaged first row is reported and not taken for a title.
-        if (numbers and not words) or (numbers >= 3 and len(cells) == width and words <= numbers):
+        if (numbers and not words) or (numbers >= 3 and len(cells) in widths and words <= numbers):
             return index
         if numbers > words and dialect.count_numbers(cells[:1]):
             return index
@@ -83,20 +80,11 @@ def _bare(line: str) -> str:
 
 def _splittings(line: str, dialect: Dialect) -> list[list[str]]:
     """The ways to read a line as names: a comment need not be separated as the data are."""
-    text = _bare(line)
-    ways = []
-    for candidate in dict.fromkeys([re.split(r"[:=](?![^(\[]*[)\]])", text)[-1], text]):
-        separators = dict.fromkeys(
-            mark for mark in (dialect.separator, ",", ";", "\t") if mark and mark in candidate
-        )
-        ways += [Dialect(mark).split(candidate) for mark in separators]
-        if '"' in candidate:
-            ways.append(Dialect(None).split(candidate))
-        words = _WORD.findall(candidate)
-        ways += [words, re.split(r"\s{2,}", candidate.strip()), _attach_units(words)]
-        if words and words[0].lower() in ("columns", "cols", "format"):
-            ways.append(words[1:])
-    return ways
+    text = _LABEL.sub("", _bare(line))
+    marks = dict.fromkeys(mark for mark in (dialect.separator, ",", ";", "\t") if mark and mark in text)
+    ways = [Dialect(mark).split(text) for mark in marks] + [Dialect(None).split(text)] * ('"' in text)
+    words = _WORD.findall(text)
+    return [*ways, words, re.split(r"\s{2,}", text.strip()), _attach_units(words)]
 
 
 def _attach_units(words: Sequence[str]) -> list[str]:
@@ -109,18 +97,18 @@ def _attach_units(words: Sequence[str]) -> list[str]:
     return joined
 
 
-def _names_in(line: str, dialect: Dialect, width: int) -> list[Column] | None:
+def _names_in(line: str, dialect: Dialect, widths: range) -> list[Column] | None:
     """The columns that a line names, preferring a reading that matches the data. Prose names none."""
     readings = []
     for names in _splittings(line, dialect):
-        while len(names) > width and not names[-1]:
+        while len(names) > widths.start and not names[-1]:
             names = names[:-1]
         columns = [describe(name) for name in names]
         known = sum(column.role is not None for column in columns) / max(len(columns), 1)
         prose = any(name.lower() in ("and", "of", "the", "for", "with", "vs", "from") for name in names)
-        if has_required(columns) and not prose and (len(columns) == width or known > 0.8):
+        if has_required(columns) and not prose and (len(columns) in widths or known > 0.8):
             readings.append(columns)
-    return min(readings, key=lambda columns: len(columns) != width, default=None)
+    return min(readings, key=lambda columns: len(columns) not in widths, default=None)
 
 
 def _units_in(line: str, dialect: Dialect, columns: Sequence[Column]) -> list[str] | None:

@@ -1,0 +1,65 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
+RUNS := $(patsubst configs/%.toml,build/paper/%.csv,$(wildcard configs/run*.toml))
+MOCK := $(BIN)/qufit simulate --freq-range 856 1712 --nchan 256 --trials 1 --format csv -o /dev/null
+
+.PHONY: run test lint validate paper bench sample-data test-install test-oldest
+.DELETE_ON_ERROR:
+
+run: $(VENV)/installed  ## Fit a sample spectrum
+	$(BIN)/qufit fit-powerlaw sample_data/bright_pulsar.txt
+
+test: $(VENV)/installed-dev  ## The tests
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n $(JOBS)
+
+lint: $(VENV)/installed-dev  ## ruff on all code, mypy on the source
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+validate: $(VENV)/installed  ## The long Monte Carlo checks; SUITES="coverage" picks some
+	$(BIN)/python -m validation $(SUITES)
+
+paper: $(RUNS)  ## Every run of the paper's Table 1, with its figures, in build/paper
+	$(BIN)/python -m validation.paper build/paper
+
+build/paper/%.csv: configs/%.toml $(wildcard qufit/*/*.py) | $(VENV)/installed-dev
+	$(BIN)/qufit simulate --config $< --jobs $(JOBS) --plot build/paper/$* -o $@
+
+bench: .venv-peers/installed $(VENV)/installed  ## Speed, memory and accuracy beside the peers; PARTS="fits" picks some
+	$(BIN)/python -m benchmarks .venv-peers $(PARTS)
+
+sample-data: $(VENV)/installed  ## Write sample_data/ again
+	$(MOCK) --write-spectra build/mock --snr 60 --rm 73.5 --alpha -1.6 --pa 35 --frac-pol 0.4 --seed 1
+	$(MOCK) --write-spectra build/mock --snr 9 --rm -412 --alpha -2 --pa 120 --frac-pol 0.2 --seed 2
+	$(MOCK) --write-spectra build/mock --snr 0 --seed 3
+	$(MOCK) --write-spectra build/mock --snr 25 --rm 1250 --alpha -1 --pa 80 --frac-pol 0.3 --seed 4 --spectra-format fits
+	mv build/mock/snr60_00000.txt sample_data/bright_pulsar.txt
+	mv build/mock/snr9_00000.txt sample_data/faint_pulsar.txt
+	mv build/mock/snr0_00000.txt sample_data/noise.txt
+	mv build/mock/snr25_00000.fits sample_data/high_rm_pulsar.fits
+
+test-install: $(VENV)/installed  ## Install the wheel, and the last commit through git, in clean environments
+	$(BIN)/python -m validation.install
+
+test-oldest:  ## The tests, on the lowest version of each dependency that pyproject.toml allows
+	$(PYTHON) -m venv --clear .venv-oldest
+	sed -n '/^dependencies/,/^cluster/p' pyproject.toml | grep -o '[a-z]*>=[0-9.]*' | sed 's/>=/==/' > .venv-oldest/oldest.txt
+	.venv-oldest/bin/pip install -q -c .venv-oldest/oldest.txt -e '.[plot,cluster,dev]'
+	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest -q -n $(JOBS) -W ignore::DeprecationWarning
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e '.[plot]'
+	touch $@
+
+$(VENV)/installed-dev: $(VENV)/installed
+	$(BIN)/pip install -q -e '.[plot,cluster,dev]'
+	touch $@
+
+.venv-peers/installed: benchmarks/peers.txt
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install -q -r $<
+	touch $@

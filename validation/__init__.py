@@ -1,0 +1,1 @@
+"""Long Monte Carlo checks of every statistical claim. `make validate` runs them; the tests run short ones."""

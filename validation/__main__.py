@@ -1,0 +1,37 @@
+"""python -m validation [SUITE...]: print each suite's table, and fail if a figure is out of range."""
+
+import os
+import sys
+from operator import call
+
+from qufit.parallel import Workers
+from validation import archives, coverage, false_alarms, global_maximum, scaled_i
+from validation.checks import failures, markdown
+
+SUITES = {
+    "global-maximum": global_maximum.cases,
+    "coverage": coverage.cases,
+    "upper-limits": coverage.limit_cases,
+    "false-alarms": false_alarms.cases,
+    "scaled-i": scaled_i.cases,
+    "scaled-i-references": scaled_i.reference_cases,
+    "single-rm": scaled_i.single_rm_cases,
+    "archive-coverage": archives.coverage_cases,
+    "archive-false-alarms": archives.false_alarm_cases,
+    "channel-average": archives.channel_average_cases,
+}
+
+
+def main(names):
+    failed = 0
+    with Workers(os.cpu_count() or 1) as workers:
+        for name in names or SUITES:
+            rows = list(workers.map(call, SUITES[name]()))
+            failed += sum(len(failures(row)) for row in rows)
+            print(f"\n## {name}\n\n{markdown(rows)}", flush=True)
+    print(f"\n{failed} figures out of range")
+    return int(failed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

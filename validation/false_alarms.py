@@ -1,0 +1,69 @@
+"""How often pure noise passes a nominal false-alarm probability."""
+
+from functools import partial
+
+import numpy as np
+
+from qufit import rm_synthesis, significance
+from qufit.core.options import FitOptions
+from qufit.core.significance_test import detection_model
+from tests.support import spectra
+from validation.checks import Figure, false_alarm_ratio
+
+LEVELS = (0.05, 0.01, 0.0027)
+CASES = {
+    "ATCA": {"band": "atca"},
+    "SKA1-mid": {"band": "ska1-mid"},
+    "LOFAR HBA": {"band": "lofar-hba"},
+    "16 channels": {"band": "16ch"},
+    "16 channels, default RM range": {"band": "16ch", "rm_range": None},
+    "uneven noise": {"uneven": 0.7},
+    "uneven, sigma_U = 2 sigma_Q": {"uneven": 0.7, "ratio": 2},
+    "sigma_U = 10 sigma_Q": {"ratio": 10},
+    "RM within ±5": {"rm_range": (-5, 5)},
+    "RM within ±50": {"rm_range": (-50, 50)},
+    "RM ±100 excluded": {"exclude_rm": [(-100, 100)]},
+    "fixed alpha": {"fix_alpha": -1.6},
+    "fixed RM": {"fix_rm": 30},
+    "fixed RM and alpha": {"fix_rm": 30, "fix_alpha": -1.6},
+    "fixed eta": {"fix_eta": 1},
+    "fixed eta, 16 channels": {"band": "16ch", "fix_eta": 1},
+    "flat model": {"model": "flat"},
+    "scaled-i model, I at S/N 1": {"model": "scaled-i", "i_snr": 1},
+    "scaled-i model, I at S/N 10, 16 channels": {"band": "16ch", "model": "scaled-i"},
+    "--channel-average": {"band": "16ch", "channel_average": True, "rm_range": None},
+    "--clip 3": {"clip": 3},
+    "--clip 5": {"clip": 5},
+    "rmsynth uniform, uneven noise": {"uneven": 0.7, "weighting": "uniform"},
+    "rmsynth uniform, 16 channels": {"band": "16ch", "uneven": 0.3, "weighting": "uniform"},
+}
+
+
+def detections(
+    trials, band="lband", uneven=0.0, ratio=1, model="powerlaw", i_snr=10, weighting=None, **options
+):
+    rng, freq = np.random.default_rng(2016), spectra.frequencies(band)
+    options = {"rm_range": spectra.rm_range(band)} | options
+    q_err = np.exp(rng.normal(0, uneven, freq.size))
+    i = i_snr * (freq / np.median(freq)) ** -1.5
+    fixed = None  # one grid serves all trials, unless the data decide the channels or the template
+    for _ in range(trials):
+        spectrum = spectra.noisy(rng, freq, 0j * freq, q_err, q_err * ratio, i=i)
+        if weighting:
+            yield rm_synthesis(spectrum, weighting=weighting, **options)
+        elif model == "scaled-i" or "clip" in options:
+            yield significance(spectrum, model=model, **options)
+        else:
+            fixed = fixed or detection_model(model, spectrum, FitOptions(**options))
+            yield fixed.fit(spectrum.q + 1j * spectrum.u).detection
+
+
+def measure(name, trials=20_000, levels=LEVELS):
+    found = [(10**item.log10_p, item.n_sigma_wilks) for item in detections(trials, **CASES[name])]
+    p_values, wilks = np.array(found).T
+    row = {"case": name} | {f"p < {level}": false_alarm_ratio(p_values, level) for level in levels}
+    return row | {"paper's, at 0.0027": Figure(np.mean(wilks > 3) / 0.0027, spec=".1f")}
+
+
+def cases():
+    return [partial(measure, name) for name in CASES]

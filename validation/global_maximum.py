@@ -1,0 +1,42 @@
+"""The search against brute force."""
+
+from functools import partial
+
+import numpy as np
+
+from qufit import fit_powerlaw
+from tests.support import reference, spectra
+from validation.checks import Figure
+
+
+def awkward_spectrum(band, seed):
+    """Any S/N from 0 to 1000, with gaps, uneven noise, and sigma_U up to 10 sigma_Q."""
+    rng = np.random.default_rng([seed, spectra.BANDS[band][2]])
+    freq = spectra.frequencies(band)
+    for _ in range(rng.integers(0, 4)):
+        start = rng.integers(freq.size)
+        freq = np.delete(freq, np.s_[start : start + rng.integers(freq.size // 4)])
+    q_err = np.exp(rng.normal(0, rng.choice([0, 0.5]), freq.size))
+    u_err = q_err * rng.choice([1, 1.5, 3, 10])
+    limit = spectra.BANDS[band][3]
+    rm = rng.uniform(-limit, limit) * rng.choice([1, 1, 0.01])
+    pol = spectra.signal(freq, rm, rng.uniform(-4, 2), rng.uniform(0, 180))
+    snr = rng.choice([0, 0, 2, 4, 6, 10, 100, 1000])
+    return spectra.noisy(rng, freq, pol * spectra.flux_for_snr(snr, pol, q_err, u_err), q_err, u_err)
+
+
+def shortfall(band, seed):
+    spectrum, rm_range = awkward_spectrum(band, seed), spectra.rm_range(band)
+    result = fit_powerlaw(spectrum, rm_range=rm_range)
+    return reference.brute_force(spectrum, rm_range) - reference.log_likelihood(
+        spectrum, result.rm, result.alpha
+    )
+
+
+def measure(band, count):
+    worst = max(shortfall(band, seed) for seed in range(count))
+    return {"band": band, "spectra": count, "largest shortfall in ln L": Figure(worst, high=1e-3, spec=".1e")}
+
+
+def cases():
+    return [partial(measure, band, 250) for band in (*spectra.PAPER_BANDS, "16ch")]
