@@ -28,11 +28,10 @@ def common_columns(
     """The fields of `Result`, except eta and snr, for a peak at (RM, alpha)."""
     channels = model.channels
     options, origin = channels.options, channels.spectrum.origin
-    flags = flags | {
-        "not_detected": detection.n_sigma < options.threshold,
-        "channel_depolarization": not options.channel_average
-        and _channel_loss(model, at) > _MAX_CHANNEL_LOSS,
-    }
+    if detection.n_sigma < options.threshold:
+        flags = flags | {"not_detected": True}
+    elif not options.channel_average:
+        flags = flags | {"channel_depolarization": _channel_loss(model, at) > _MAX_CHANNEL_LOSS}
     columns = {
         "source": origin.source,
         "message": "; ".join(origin.notes),

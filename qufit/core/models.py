@@ -121,10 +121,8 @@ class Fit:
     def detection_given(self, chi2: float) -> Detection:
         """The significance of the peak, when `chi2` is what measures the noise."""
         gain, log_p = self.point.gain, search_log_p(self.model, self.point.gain, chi2)
-        if self.noise.dof is None:
-            llr = gain / self.noise.eta**2
-        else:
-            llr = 2 * self.residual.size * math.log1p(gain / chi2)
+        n_data = 2 * self.residual.size
+        llr = gain / self.noise.eta**2 if self.noise.dof is None else n_data * math.log1p(gain / chi2)
         return Detection(
             llr, log_p / math.log(10), gaussian_sigma(log_p), wilks_sigma(llr, self.n_parameters)
         )

@@ -55,6 +55,8 @@ def iter_spectra(
     text = content.decode(raw)
     kind = tables.text_format(text)
     for table in tables.read_declared(raw, text, kind, options) if kind else [read_text(text, options)]:
+        if not "".join(table.values.get("name", ())).isascii() and content.is_code_page(raw):
+            table.notes.append("names were read as Windows-1252; if they look wrong, save the file as UTF-8")
         yield from to_spectra(table, source, options)
 
 

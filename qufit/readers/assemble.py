@@ -8,7 +8,7 @@ import numpy as np
 
 from qufit.arrays import Floats
 from qufit.errors import DataError, ReadError
-from qufit.readers.names import Column
+from qufit.readers.names import REQUIRED, Column
 from qufit.readers.options import ReadOptions
 from qufit.readers.units import flux_factor, frequency_unit, hertz_per
 from qufit.spectrum import Origin, Spectrum
@@ -57,7 +57,7 @@ def to_spectra(table: RawTable, source: str, options: ReadOptions) -> Iterator[S
 def _group_rows(names: Sequence[str] | None) -> dict[str, Any]:
     groups: dict[str, list[int]] = {}
     for row, name in enumerate(() if names is None else names):
-        groups.setdefault(name, []).append(row)
+        groups.setdefault(" ".join(name.split()), []).append(row)
     # An ID that never repeats numbers the rows, not the sources.
     return groups if any(len(rows) > 1 for rows in groups.values()) else {}
 
@@ -66,6 +66,10 @@ def _convert(
     table: RawTable, values: dict[str, Floats], options: ReadOptions
 ) -> tuple[dict[str, Floats], Origin]:
     notes, flags = list(table.notes), []
+    for role in (*REQUIRED, "q_err", "u_err"):
+        if role in values and np.isnan(values[role]).all():
+            name = table.columns[table.positions[role]].name
+            raise ReadError(f"the column {name} has no values; fill it in, or choose others with --columns")
     freq_unit, judged = frequency_unit(values["freq"], table.unit("freq"), options.freq_unit)
     if table.assumed_order and hertz_per(freq_unit) != 1:
         order = ",".join(column.name for column in table.columns)

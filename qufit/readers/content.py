@@ -84,11 +84,7 @@ def read_whole(stream: io.BufferedIOBase | IO[bytes]) -> bytes:
     return stream.read(size)
 
 
-def decode(data: bytes) -> str:
-    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or a Western code page."""
-    for magic, remedy in _OTHER_FORMATS.items():
-        if data.startswith(magic):
-            raise ReadError(f"is {remedy}")
+def _as_unicode(data: bytes) -> str | None:
     start = data[:400]
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -99,9 +95,23 @@ def decode(data: bytes) -> str:
     else:
         encoding = "utf-8-sig"
     try:
-        text = data.decode(encoding)
+        return data.decode(encoding)
     except UnicodeDecodeError:
+        return None
+
+
+def is_code_page(data: bytes) -> bool:
+    return _as_unicode(data) is None
+
+
+def decode(data: bytes) -> str:
+    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or a Western code page."""
+    for magic, remedy in _OTHER_FORMATS.items():
+        if data.startswith(magic):
+            raise ReadError(f"is {remedy}")
+    text = _as_unicode(data)
+    if text is None:
         text = data.decode("cp1252", errors="replace")
-    if "\0" in text[:4096].rstrip("\0") or text.startswith("\0"):
-        raise ReadError("is neither a text table nor FITS; convert it (for an archive: psrconv -o PSRFITS)")
+    if "\0" in text[:4096]:
+        raise ReadError("is neither a text table nor FITS (it has NUL bytes); convert it to text or PSRFITS")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -1,6 +1,5 @@
 """Results for a person to read, in 80 columns."""
 
-import os
 from collections.abc import Iterator, Sequence
 
 from rich import box
@@ -47,12 +46,19 @@ def render_fits(report: Report) -> RenderableType:
     if len(report.rows) == 1 and fitted:
         body = _one_source(fitted[0], report.settings.get("confidence", 0.0))
     else:
-        folder = os.path.commonprefix([row["source"] for row in report.rows]).rpartition("/")[0]
+        folder = _common_folder([row["source"] for row in report.rows])
         heading = [Text(f"in {printable(folder)}/", "dim", overflow="fold")] * bool(folder)
         body = [*heading, _many_sources(report, fitted, f"{folder}/" if folder else "")]
     seen = {flag for row in fitted for flag in row["flags"].split(";")}
     legend = [Text.assemble((flag, "yellow"), f": {text}") for flag, text in FLAGS.items() if flag in seen]
     return Group(*body, *([Text()] if legend else []), *legend)
+
+
+def _common_folder(sources: Sequence[str]) -> str:
+    folder = sources[0].rpartition("/")[0]
+    while folder and not all(source.startswith(f"{folder}/") for source in sources):
+        folder = folder.rpartition("/")[0]
+    return folder
 
 
 def _detected(row: Row) -> bool:

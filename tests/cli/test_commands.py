@@ -93,7 +93,7 @@ def test_every_file_format_keeps_good_and_failed_rows(qufit, name):
     rows = json.loads(Path(name).read_text()) if name.endswith("json") else Table.read(name)
     assert [row["status"] for row in rows] == ["error", "ok"]
     assert rows[1]["rm_corrected"] == rows[1]["rm"] - 2 == pytest.approx(55, abs=3)
-    assert rows[0]["rm"] is None or not rows[0]["rm"] == rows[0]["rm"]
+    assert rows[0]["rm"] is None or rows[0]["rm"] is np.ma.masked or np.isnan(rows[0]["rm"])
     if name.endswith(("ecsv", "fits")):
         meta = {key.lower(): value for key, value in rows.meta.items()}
         settings = json.loads(meta["settings"]) if name.endswith("fits") else meta["settings"]

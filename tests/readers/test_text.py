@@ -180,6 +180,7 @@ def test_a_damaged_row_is_named_by_its_line(read, header, damaged, position):
         (["# wavelength I dI Q dQ U dU", *rows()], {}, "line 1 does not name.*--columns"),
         (["freq Q U dQ dU", *rows()], {}, "names 5 columns but the rows have 7"),
         (["# Columns: freq I Q U dI dQ dU", *(f"{row} 1" for row in rows())], {}, "names 7 columns but"),
+        (["freq,Q,U,dQ,dU", *(f"{row}," for row in rows(TABLE[:, :4], ","))], {}, "dU has no values"),
         (["freq Q Q U dI dQ dU", *rows()], {}, "both look like q"),
         (["freq I Q U dI dQ other", *rows()], {}, "only one of Q and U"),
         (["freq I Q[Jy] U[K] dI dQ dU", *rows()], {}, "cannot be converted"),
@@ -220,3 +221,10 @@ def test_corruption_gives_a_spectrum_or_a_qufit_error(tmp_path_factory, edits):
         assert len(read_spectra(path)[0]) <= 16
     except QufitError as error:
         assert str(error).startswith(str(path))
+
+
+def test_a_guessed_code_page_is_said_when_it_shapes_a_name(read):
+    text = "\n".join([",".join(["psr", *NAMES]), *(f"Véla,{row}" for row in rows(separator=","))])
+    (guessed,), (known,) = read(text.encode("latin-1")), read(text.encode("utf-16"))
+    assert guessed.origin.name == known.origin.name == "Véla"
+    assert ("Windows-1252" in guessed.origin.notes[0], known.origin.notes) == (True, ())

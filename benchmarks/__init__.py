@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy beside RM-Tools and rm-lite. `make bench` runs them."""
