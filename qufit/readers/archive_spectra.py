@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qufit.arrays import Indices
+from qufit.arrays import Floats, Indices
 from qufit.errors import DataError, ReadError
 from qufit.readers.assemble import Unreadable
 from qufit.readers.options import ReadOptions
@@ -16,7 +16,7 @@ from qufit.spectrum import Origin, PhaseResolved, Spectrum
 
 # More groups follow the angle's swing better, but each adds its noise to the search. Eight lose 2.5% of the
 # amplitude of a 180 degree swing; a bright pulse can afford more.
-_MIN_GROUPS, _MAX_GROUPS, _SNR_PER_GROUP = 8, 32, 8.0
+_MIN_GROUPS, _MAX_GROUPS, _SNR_PER_GROUP = 8, 32, 5.0
 
 
 def archive_spectra(archive: Archive, source: str, options: ReadOptions) -> Iterator[Spectrum | Unreadable]:
@@ -33,9 +33,9 @@ def archive_spectra(archive: Archive, source: str, options: ReadOptions) -> Iter
     if n_bin <= MIN_OFF_BINS:
         raise ReadError(f"has only {n_bin} phase bins, too few to measure the noise; fold it with more")
     mean = archive.average()
-    windows = choose_windows(
-        total_profile(mean.stokes[0], mean.weight > 0), options.on_pulse, options.off_pulse
-    )
+    profile = total_profile(mean.stokes[0], mean.weight > 0)
+    windows = choose_windows(profile, options.on_pulse, options.off_pulse)
+    profile = profile - profile[windows.off].mean()
     origin = _origin(archive, windows)
     if (options.phase_bins or 0) > windows.on.size:
         raise ReadError(f"has only {windows.on.size} on-pulse bins; lower --phase-bins or widen --on-pulse")
@@ -55,7 +55,7 @@ def archive_spectra(archive: Archive, source: str, options: ReadOptions) -> Iter
             snr = windows.snr * math.sqrt(share / (archive.n_subints if options.per_subint else 1))
             n_groups = int(min(max(snr / _SNR_PER_GROUP, _MIN_GROUPS * share, 1), _MAX_GROUPS))
             try:
-                yield _spectrum(archive, integration, _groups(bins, n_groups, n_bin), windows.off, own)
+                yield _spectrum(archive, integration, _groups(bins, n_groups, profile), windows.off, own)
             except DataError as error:
                 yield Unreadable(own, error)
 
@@ -76,13 +76,17 @@ def _origin(archive: Archive, windows: Windows) -> Origin:
     return Origin(name=archive.name, off_pulse=off_pulse, flags=tuple(flags), notes=tuple(notes))
 
 
-def _groups(bins: Indices, count: int, n_bin: int) -> list[Indices]:
-    """About `count` groups of adjacent bins; none reaches across a gap."""
-    return [
-        group
-        for run in runs(bins, n_bin)
-        for group in np.array_split(run, min(max(round(count * run.size / bins.size), 1), run.size))
-    ]
+def _groups(bins: Indices, count: int, profile: Floats) -> list[Indices]:
+    """About `count` groups of adjacent bins, narrow where the pulse is bright. None reaches across a gap."""
+    flux = np.maximum(profile, 0)
+    weight = flux + flux[bins].mean() / 2 + 1e-30
+    groups = []
+    for run in runs(bins, profile.size):
+        total = weight[run].sum()
+        pieces = max(round(count * total / weight[bins].sum()), 1)
+        piece = ((np.cumsum(weight[run]) - weight[run] / 2) * pieces / total).astype(int)
+        groups += np.split(run, np.flatnonzero(np.diff(piece)) + 1)
+    return groups
 
 
 def _spectrum(

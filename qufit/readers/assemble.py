@@ -66,9 +66,9 @@ def _convert(
     table: RawTable, values: dict[str, Floats], options: ReadOptions
 ) -> tuple[dict[str, Floats], Origin]:
     notes, flags = list(table.notes), []
-    for role in (*REQUIRED, "q_err", "u_err"):
-        if role in values and np.isnan(values[role]).all():
-            name = table.columns[table.positions[role]].name
+    for needed in (*REQUIRED, "q_err", "u_err"):
+        if needed in values and np.isnan(values[needed]).all():
+            name = table.columns[table.positions[needed]].name
             raise ReadError(f"the column {name} has no values; fill it in, or choose others with --columns")
     freq_unit, judged = frequency_unit(values["freq"], table.unit("freq"), options.freq_unit)
     if table.assumed_order and hertz_per(freq_unit) != 1:

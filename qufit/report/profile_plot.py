@@ -27,10 +27,12 @@ def draw_profile(swing: Any, axis: Any, fit: Fit, rm: float) -> None:
     intensity, pol = intensity - intensity[off].mean(), pol - pol[off].mean()
     noise = max(float(np.sqrt(np.mean(np.abs(pol[off]) ** 2) / 2)), 1e-30)
 
-    # Phases run on through 0, with the pulse in the middle.
-    centre = on[np.argmax(intensity[on])]
-    offsets = (np.arange(n_bin) - centre + n_bin // 2) % n_bin - n_bin // 2
-    phase, order = (centre + offsets + 0.5) / n_bin, np.argsort(offsets)
+    # The turn is cut in the widest gap between components, and phases run on through 0.
+    gap = max(runs(off, n_bin), key=len)
+    cut = gap[gap.size // 2]
+    offsets = (np.arange(n_bin) - cut) % n_bin
+    phase, order = (cut + offsets + 0.5) / n_bin, np.argsort(offsets)
+    phase -= np.floor(phase[on].min())
     snr = np.abs(pol) / noise
     linear = np.where(snr > 1.57, noise * np.sqrt(np.abs(snr**2 - 1)), 0.0)  # Everett & Weisberg's debiasing
     axis.plot(phase[order], intensity[order], color="black", lw=1, label="I")

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import asdict, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qufit.arrays import Floats
-from qufit.core.intervals import ALPHA, RM, Uncertainty
+from qufit.core.distributions import interval_factor
+from qufit.core.intervals import ALPHA, RM, Estimate, Uncertainty
 from qufit.core.models import Fit
 from qufit.core.options import MAX_ALPHA
 from qufit.core.polarization import Polarization
@@ -100,18 +101,7 @@ def _scaled_trials(batch: Batch) -> list[list[dict[str, float]]]:
     for trial in batch.trials:
         spectrum = source.spectrum(trial)
         results = [vars(fit_scaled_i(spectrum, method=method, **options)) for method in METHODS]
-        ratio = vars(rm_synthesis(_divided_by_i(spectrum), weighting="uniform", **options))
-        scale = ratio["pa0_deg_err"], ratio["l_peak_err"]
-        for name, value, err in zip(
-            ("pa0_deg", "frac_pol"), (ratio["pa0_deg"], ratio["l_peak"]), scale, strict=True
-        ):
-            ratio = ratio | {
-                name: value,
-                f"{name}_err": err,
-                f"{name}_lo": value - err,
-                f"{name}_hi": value + err,
-            }
-        for own, result in zip(rows, [*results, ratio], strict=True):
+        for own, result in zip(rows, [*results, _ratio_synthesis(spectrum, options)], strict=True):
             own.append(
                 result
                 | {"valid": 1.0, "l_over_sigma": result["frac_pol"] * to_snr if to_snr else result["snr"]}
@@ -119,10 +109,10 @@ def _scaled_trials(batch: Batch) -> list[list[dict[str, float]]]:
     return rows
 
 
-def _divided_by_i(spectrum: Spectrum) -> Spectrum:
-    """Q/I and U/I, channel by channel: the practice that the paper argues against."""
+def _ratio_synthesis(spectrum: Spectrum, options: dict[str, Any]) -> dict[str, Any]:
+    """RM synthesis of Q/I and U/I, channel by channel: the practice that the paper argues against."""
     assert spectrum.i is not None
-    return Spectrum(
+    ratios = Spectrum(
         freq_hz=spectrum.freq_hz,
         q=spectrum.q / spectrum.i,
         u=spectrum.u / spectrum.i,
@@ -130,3 +120,11 @@ def _divided_by_i(spectrum: Spectrum) -> Spectrum:
         u_err=1.0,
         channel_width_hz=spectrum.channel_width_hz,
     )
+    found = rm_synthesis(ratios, **options | {"fix_eta": None})  # ratios have no stated noise to hold
+    row, factor = dict(vars(found)), interval_factor(options["confidence"], None)
+    for name, value, err in (
+        ("pa0_deg", found.pa0_deg, found.pa0_deg_err),
+        ("frac_pol", found.l_peak, found.l_peak_err),
+    ):
+        row |= Estimate(value, err, value - factor * err, value + factor * err).columns(name)
+    return row
