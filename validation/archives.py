@@ -14,12 +14,13 @@ from validation.checks import Figure, false_alarm_ratio, share
 RM_RANGE = (-1000, 1000)
 
 
-def observations(pulsar, trials, **layout):
+def observations(pulsar, trials, n_sub=1, **layout):
+    """Independent spectra. Writing a file is the slow part, so one can hold several as sub-integrations."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "mock.ar")
-        for seed in range(trials):
-            write_archive(path, pulsar, seed=seed, n_sub=1, **layout)
-            yield read_spectra(path)[0]
+        for seed in range(trials // n_sub):
+            write_archive(path, pulsar, seed=seed, n_sub=n_sub, **layout)
+            yield from read_spectra(path, per_subint=True)
 
 
 def measure_coverage(peak, trials=2000, tolerance=4.0):
@@ -48,7 +49,7 @@ def coverage_cases():
 
 
 def measure_false_alarms(peak, n_bin, trials=10_000, levels=(0.05, 0.01, 0.0027), **options):
-    mocks = observations(Pulsar(peak=peak, frac_pol=0), trials, n_bin=n_bin, dedispersed=False)
+    mocks = observations(Pulsar(peak=peak, frac_pol=0), trials, n_sub=20, n_bin=n_bin, dedispersed=False)
     results = [significance(spectrum, rm_range=RM_RANGE, **options) for spectrum in mocks]
     p_values = [10**result.log10_p for result in results]
     row = {"phase bins": n_bin, "phase groups": int(np.median([result.n_phase_groups for result in results]))}

@@ -120,7 +120,8 @@ def _ratio_synthesis(spectrum: Spectrum, options: dict[str, Any]) -> dict[str, A
         u_err=1.0,
         channel_width_hz=spectrum.channel_width_hz,
     )
-    found = rm_synthesis(ratios, **options | {"fix_eta": None})  # ratios have no stated noise to hold
+    options = {name: value for name, value in options.items() if name != "fix_eta"}  # no noise is stated
+    found = rm_synthesis(ratios, **options)
     row, factor = dict(vars(found)), interval_factor(options["confidence"], None)
     for name, value, err in (
         ("pa0_deg", found.pa0_deg, found.pa0_deg_err),

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from qufit import DataError, fit_powerlaw
 from qufit.core import band, search
 from qufit.core.channels import Channels
+from qufit.core.likelihood import phasor
 from qufit.core.options import FitOptions
 from qufit.core.powerlaw import powerlaw_model
 from tests.support import reference, spectra
@@ -62,6 +63,12 @@ def test_derivatives_match_finite_differences(average, groups):
         np.testing.assert_allclose(
             point.amplitude_slopes[axis], (above.amplitude - below.amplitude) / (2 * step), rtol=1e-5
         )
+
+
+@given(st.lists(st.floats(-1e7, 1e7), max_size=20))
+def test_phasor_is_the_complex_exponential(phases):
+    phases = np.array([*phases, 0, np.pi, -np.pi, 3 * np.pi, np.pi / 2])
+    np.testing.assert_allclose(phasor(phases), np.exp(1j * phases), rtol=0, atol=1e-15)
 
 
 def test_searching_in_blocks_changes_nothing(monkeypatch):
