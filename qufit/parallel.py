@@ -7,6 +7,7 @@ import signal
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from itertools import islice
 from typing import Any, Generic, TypeVar
 
@@ -19,8 +20,8 @@ Output = TypeVar("Output")
 _CONNECT_SECONDS = 10
 
 
-class WorkerDiedError(QufitError):
-    """A worker process ended while it held an item, and did so again when given that item alone."""
+class WorkerError(QufitError):
+    """Stands in for the output of an item that kills its worker, or that a lost cluster never finished."""
 
 
 class Workers:
@@ -30,7 +31,7 @@ class Workers:
         check_between("--jobs", jobs, 1, 4096)
         self.jobs, self.scheduler = jobs, scheduler
         self._executor: Any = None
-        self._died: type[BaseException] = WorkerDiedError
+        self._died: type[BaseException] = WorkerError
 
     @property
     def in_process(self) -> bool:
@@ -75,7 +76,10 @@ class Workers:
 
     def _submit(self, function: Callable[[Item], Output], items: list[Item]) -> Any:
         if self.scheduler is not None:
-            return self._executor.submit(_Chunk(function, items), pure=False)
+            try:
+                return self._executor.submit(_Chunk(function, items), pure=False)
+            except (OSError, RuntimeError):  # the scheduler has gone
+                return None
         with single_threaded():  # workers start on demand, inside submit
             try:
                 return self._executor.submit(_Chunk(function, items))
@@ -84,19 +88,25 @@ class Workers:
                 self._start_pool()
                 return self._executor.submit(_Chunk(function, items))
 
-    def _result(self, future: Any) -> Any:
+    def _outputs(self, future: Any, count: int) -> list[Any]:
         from concurrent.futures import CancelledError
 
+        lost = [
+            WorkerError(f"the Dask scheduler at {self.scheduler} was lost; restart it and run again")
+        ] * count
         try:
-            return future.result()
+            return lost if future is None else list(future.result())
         except CancelledError:
-            raise QufitError(
-                f"the Dask scheduler at {self.scheduler} was lost; restart it and run again"
-            ) from None
+            return lost
+        except (ImportError, AttributeError, OSError, RuntimeError) as error:
+            if self.scheduler is None:
+                raise
+            cause = f"the cluster failed ({error}); check that it is up and has the same qufit installed"
+            return [WorkerError(cause)] * count
 
     def map(
         self, function: Callable[[Item], Output], items: Iterable[Item], chunk_size: int = 1
-    ) -> Iterator[Output | WorkerDiedError]:
+    ) -> Iterator[Output | WorkerError]:
         """The outputs in the items' order. Only a window of them is in flight, so memory stays flat."""
         if self.in_process:
             yield from map(function, items)
@@ -110,18 +120,15 @@ class Workers:
                 return
             chunk, future = pending.popleft()
             try:
-                yield from self._result(future)
+                yield from self._outputs(future, len(chunk))
             except self._died:
                 yield from (self._alone(function, item) for item in chunk)
 
-    def _alone(self, function: Callable[[Item], Output], item: Item) -> Output | WorkerDiedError:
+    def _alone(self, function: Callable[[Item], Output], item: Item) -> Any:
         for _ in range(2):  # the first time, a neighbour still in flight may be what kills the pool
-            try:
-                output: Output = self._result(self._submit(function, [item]))[0]
-                return output
-            except self._died:
-                continue
-        return WorkerDiedError("its worker process died, probably out of memory; try fewer --jobs")
+            with suppress(self._died):
+                return self._outputs(self._submit(function, [item]), 1)[0]
+        return WorkerError("its worker process died, probably out of memory; try fewer --jobs")
 
 
 class _Chunk(Generic[Item, Output]):

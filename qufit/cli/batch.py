@@ -19,7 +19,7 @@ from qufit.core.models import Model
 from qufit.core.options import FitOptions
 from qufit.core.results import Result
 from qufit.errors import OptionError, ReadError
-from qufit.parallel import WorkerDiedError, Workers
+from qufit.parallel import WorkerError, Workers
 from qufit.readers import STDIN, source_name
 from qufit.readers.content import decode, open_input, read_limited, read_whole
 from qufit.readers.options import ReadOptions
@@ -65,9 +65,7 @@ def run_batch(
             work.with_progress(advance) if by_trial else work, _inputs(paths, stems), chunk_size
         )
         for path, output in zip(paths, outputs, strict=True):
-            found = (
-                [error_row(source_name(path), str(output))] if isinstance(output, WorkerDiedError) else output
-            )
+            found = [error_row(source_name(path), str(output))] if isinstance(output, WorkerError) else output
             _say_messages(found, source_name(path))
             rows += found
             advance(0 if by_trial else 1)

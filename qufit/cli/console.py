@@ -40,9 +40,9 @@ def progress_bar(description: str, total: int | None) -> Iterator[Callable[[int]
 class Destination:
     """Where a command's result goes, and in which format."""
 
-    def __init__(self, arguments: dict[str, Any]) -> None:
+    def __init__(self, arguments: dict[str, Any], *, else_text: bool = False) -> None:
         self.path: str | None = None if arguments.get("output") == "-" else arguments.get("output")
-        self.format = choose_format(arguments.get("format"), self.path)
+        self.format = choose_format(arguments.get("format"), self.path, else_text=else_text)
         if self.format == "fits" and self.path is None and sys.stdout.isatty():
             raise OptionError("FITS is binary and would garble the terminal; add -o FILE.fits")
 

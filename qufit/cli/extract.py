@@ -31,7 +31,7 @@ def command(archive: str, **arguments: Any) -> None:
     arguments = options.given(arguments)
     read_options, destination = (
         ReadOptions(**options.belonging_to(ReadOptions, arguments)),
-        Destination(arguments),
+        Destination(arguments, else_text=True),
     )
     if destination.format == "json":
         raise click.UsageError("the fitting commands do not read JSON; choose csv, ecsv, fits or table")

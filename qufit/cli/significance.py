@@ -7,6 +7,7 @@ import click
 
 from qufit.cli import options
 from qufit.cli.batch import run_batch
+from qufit.cli.console import say
 from qufit.core.results import SignificanceResult
 from qufit.core.significance_test import (
     LIMIT_LEVEL,
@@ -41,5 +42,7 @@ def command(model: str, trials: int, seed: int, limit_level: float, **arguments:
       qufit significance mock/*.txt --rm-range -5000 5000 --trials 500
     """
     check_test_options(trials, seed, limit_level)
+    if model != "powerlaw" and (arguments["fix_alpha"] is not None or arguments["alpha_range"]):
+        say("warning", f"--model {model} has no spectral index, so --fix-alpha and --alpha-range do nothing")
     keywords = {"model": model, "trials": trials, "seed": seed, "limit_level": limit_level}
     run_batch(arguments, SignificanceResult, significance, partial(detection_model, model), keywords)

@@ -84,7 +84,8 @@ def phasor(phase: Floats) -> Complexes:
 
 def solve(norm: Any, skew: Any, vector: Any) -> Any:
     """The A for which S A + conj(D A) = `vector`, given S and D."""
-    return (norm * vector - (skew * vector).conjugate()) / (norm * norm - abs(skew) ** 2)
+    determinant = norm * norm * (1 + 1e-14) - abs(skew) ** 2  # positive even when |D| rounds to S
+    return (norm * vector - (skew * vector).conjugate()) / determinant
 
 
 def dot(first: Amplitude, second: Amplitude) -> float:

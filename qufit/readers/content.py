@@ -14,6 +14,7 @@ from qufit.spectrum import MAX_CHANNELS
 MAX_BYTES = 400 * 2**20
 MAX_LINES = MAX_CHANNELS + 10_000
 FITS_MAGIC = b"SIMPLE  ="
+MAX_EXPANSION = 200  # of gzip, past its first 32 MiB; real tables expand 3 to 10 times
 _CHUNK = 2**20
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
@@ -33,7 +34,7 @@ def open_input(path: str, data: bytes | None = None) -> Iterator[IO[bytes]]:
             stream = raw if raw.seekable() else io.BytesIO(read_limited(raw))
             if peek(stream, 2) == b"\x1f\x8b":
                 with gzip.GzipFile(fileobj=stream) as unpacked:
-                    stream = io.BytesIO(read_whole(unpacked))
+                    stream = io.BytesIO(read_whole(unpacked, packed=stream))
             yield stream
     except FileNotFoundError:
         raise ReadError("no such file; check the path") from None
@@ -53,7 +54,7 @@ def peek(stream: IO[bytes], size: int) -> bytes:
     return start
 
 
-def _chunks(stream: io.BufferedIOBase | IO[bytes]) -> Iterator[bytes]:
+def _chunks(stream: io.BufferedIOBase | IO[bytes], packed: IO[bytes] | None = None) -> Iterator[bytes]:
     size = lines = 0
     is_text = True
     while chunk := stream.read(_CHUNK):
@@ -62,6 +63,10 @@ def _chunks(stream: io.BufferedIOBase | IO[bytes]) -> Iterator[bytes]:
         if size > MAX_BYTES:
             raise ReadError(
                 f"holds more than the limit of {MAX_BYTES >> 20} MiB; split it or average channels"
+            )
+        if packed is not None and size > max(32 * _CHUNK, MAX_EXPANSION * packed.tell()):
+            raise ReadError(
+                f"expands more than the limit of {MAX_EXPANSION} times; if it is real, gunzip it first"
             )
         if is_text and (b"\n" in chunk or b"\r" in chunk):
             lines += chunk.count(b"\n") or chunk.count(b"\r")
@@ -77,9 +82,9 @@ def read_limited(stream: IO[bytes]) -> bytes:
     return buffer.getvalue()
 
 
-def read_whole(stream: io.BufferedIOBase | IO[bytes]) -> bytes:
+def read_whole(stream: io.BufferedIOBase | IO[bytes], packed: IO[bytes] | None = None) -> bytes:
     """All of a seekable stream. It is measured first, so that a refusal takes no memory."""
-    size = sum(len(chunk) for chunk in _chunks(stream))
+    size = sum(len(chunk) for chunk in _chunks(stream, packed))
     stream.seek(0)
     return stream.read(size)
 

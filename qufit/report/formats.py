@@ -6,7 +6,7 @@ import json
 import math
 import warnings
 from pathlib import PurePath
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -25,22 +25,27 @@ _EXTENSIONS = {
 }
 
 
-def choose_format(requested: str | None, output: str | None, default: str = "table") -> str:
+def choose_format(requested: str | None, output: str | None, *, else_text: bool = False) -> str:
+    """The format asked for, or that of the output's extension. An unknown one is an error, or `else_text`."""
     if requested or output is None:
-        return requested or default
+        return requested or "table"
     suffix = PurePath(output).suffix.lower()
-    if suffix not in _EXTENSIONS:
+    if suffix not in _EXTENSIONS and not else_text:
         raise OptionError(
             f"{output} has no known extension; use one of {', '.join(_EXTENSIONS)}, or set --format"
         )
-    return _EXTENSIONS[suffix]
+    return _EXTENSIONS.get(suffix, "table")
 
 
 def encode(report: Report, kind: str) -> bytes:
     if kind in ("ecsv", "fits"):
         return _through_astropy(report, kind)
+    buffer = io.BytesIO()
     # A file name need not be valid UTF-8.
-    return (_csv(report) if kind == "csv" else _json(report)).encode(errors="backslashreplace")
+    with io.TextIOWrapper(buffer, "utf-8", errors="backslashreplace", newline="") as text:
+        (_write_csv if kind == "csv" else _write_json)(report, text)
+        text.flush()
+        return buffer.getvalue()
 
 
 def _is_missing(value: Any) -> bool:
@@ -56,9 +61,8 @@ def _inert(text: str) -> str:
     )
 
 
-def _csv(report: Report) -> str:
-    buffer = io.StringIO()
-    writer = csv.writer(buffer, lineterminator="\n")
+def _write_csv(report: Report, stream: TextIO) -> None:
+    writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(report.columns)
     for row in report.rows:
         values = map(row.get, report.columns)
@@ -70,15 +74,14 @@ def _csv(report: Report) -> str:
             else value
             for value in values
         )
-    return buffer.getvalue()
 
 
-def _json(report: Report) -> str:
-    objects = (
-        json.dumps({name: None if _is_missing(row.get(name)) else row[name] for name in report.columns})
-        for row in report.rows
-    )
-    return "[\n" + ",\n".join(objects) + "\n]\n"
+def _write_json(report: Report, stream: TextIO) -> None:
+    stream.write("[")
+    for index, row in enumerate(report.rows):
+        values = {name: None if _is_missing(row.get(name)) else row[name] for name in report.columns}
+        stream.write((",\n" if index else "\n") + json.dumps(values))
+    stream.write("\n]\n")
 
 
 def _through_astropy(report: Report, kind: str) -> bytes:

@@ -12,7 +12,7 @@ from qufit.arrays import Range
 from qufit.core.channels import MIN_CHANNELS, Channels
 from qufit.core.options import MAX_ALPHA, MAX_RM, FitOptions, check_between, check_choice, check_range
 from qufit.errors import OptionError
-from qufit.parallel import WorkerDiedError, Workers
+from qufit.parallel import WorkerError, Workers
 from qufit.simulation.bands import BANDS, even_channels
 from qufit.simulation.mock import MockSource
 from qufit.simulation.summary import SimulationRow, Trials, inverse_moments, summarise
@@ -184,7 +184,7 @@ def _run(
     )
     parts = []
     for part in workers.map(run_batch, batches):
-        if isinstance(part, WorkerDiedError):
+        if isinstance(part, WorkerError):
             raise part
         parts.append(part)
         if progress is not None:

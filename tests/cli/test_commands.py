@@ -231,7 +231,7 @@ def test_a_wrong_config_is_an_error(qufit, command, text, cause):
     assert "c.toml" in stderr and cause in stderr
 
 
-@pytest.mark.parametrize("name", ["t.txt", "t.csv", "t.ecsv", "t.fits"])
+@pytest.mark.parametrize("name", ["t.dat", "t.csv", "t.ecsv", "t.fits"])
 @pytest.mark.parametrize("split", [[], ["--per-subint", "--phase-bins", 2]])
 def test_an_extracted_table_fits_as_its_archive_does(qufit, name, split):
     write_archive("x.ar", zapped=[5], calibrated=False)

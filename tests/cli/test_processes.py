@@ -15,8 +15,10 @@ from pathlib import Path
 import psutil
 import pytest
 
-from qufit.parallel import WorkerDiedError, Workers
+from qufit.parallel import WorkerError, Workers
 from tests.support.files import PROGRAM, ROOT, write_table
+
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
 @pytest.fixture
@@ -47,7 +49,7 @@ def test_an_item_that_kills_its_worker_fails_alone():
     items = ["1 + 1", "__import__('os')._exit(1)", "__import__('os').environ['OMP_NUM_THREADS']", "4"]
     with Workers(2) as workers:
         first, died, *rest = workers.map(eval, items, chunk_size=2)
-    assert (first, type(died), rest) == (2, WorkerDiedError, ["1", 4])
+    assert (first, type(died), rest) == (2, WorkerError, ["1", 4])
 
 
 @pytest.mark.filterwarnings("ignore")  # Dask leaves its sockets to the garbage collector
@@ -56,12 +58,7 @@ def test_a_cluster_gives_the_same_rows_when_a_worker_is_killed(files):
 
     arguments = ["significance", *files * 4, "--trials", 150, "--format", "csv"]
     simulation = ["simulate", "--band", "atca", "--snr", 5, "--trials", 150, "--format", "csv"]
-    settings = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
-    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster, Client(cluster) as client:
         address, pids = cluster.scheduler_address, client.run(os.getpid)
         command = [*PROGRAM, *map(str, arguments), "--scheduler", address]
         with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=Path.cwd()) as process:
@@ -72,6 +69,23 @@ def test_a_cluster_gives_the_same_rows_when_a_worker_is_killed(files):
             output = process.communicate(timeout=120)[0]
         assert (process.returncode, output) == (0, run(*arguments).stdout)
         assert run(*simulation, "--scheduler", address).stdout == run(*simulation).stdout != b""
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_lost_scheduler_costs_only_the_unfinished_rows(files):
+    from distributed import Client, LocalCluster
+
+    with LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster, Client(cluster) as client:
+        command = [*PROGRAM, "significance", *files * 9, "--trials", "300", "--format", "csv"]
+        command += ["--scheduler", cluster.scheduler_address]
+        process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        wait_for(
+            lambda: sum(map(len, client.processing().values())) > 0 and len(cluster.scheduler.tasks) < 15
+        )
+    output, said = process.communicate(timeout=120)
+    statuses = [row["status"] for row in csv.DictReader(output.splitlines())]
+    assert (process.returncode, len(statuses), statuses[0], statuses[-1]) == (1, 108, "ok", "error")
+    assert "Traceback" not in said
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])

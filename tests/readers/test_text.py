@@ -228,3 +228,8 @@ def test_a_guessed_code_page_is_said_when_it_shapes_a_name(read):
     (guessed,), (known,) = read(text.encode("latin-1")), read(text.encode("utf-16"))
     assert guessed.origin.name == known.origin.name == "Véla"
     assert ("Windows-1252" in guessed.origin.notes[0], known.origin.notes) == (True, ())
+
+
+def test_a_gzip_bomb_is_refused_early(read):
+    with pytest.raises(ReadError, match="expands more than"):
+        read(gzip.compress(b"1" * 2**22) * 5000)

@@ -1,0 +1,128 @@
+"""The manual is complete, its examples work, and the layers stay apart."""
+
+import ast
+import glob
+import re
+import shlex
+import shutil
+from dataclasses import fields
+
+import click
+import pytest
+
+import qufit as api
+from qufit.cli import COMMANDS, program
+from qufit.core.results import FLAGS
+from qufit.simulation.summary import SimulationRow
+from tests.support.archives import write_archive
+from tests.support.files import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = "\n".join(page.read_text() for page in PAGES[1:])
+
+
+def blocks(text, language):
+    return re.findall(rf"```{language}\n(.*?)```", text, flags=re.DOTALL)
+
+
+def arguments(line):
+    return [match for word in shlex.split(line)[1:] for match in sorted(glob.glob(word)) or [word]]
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_option_and_choice_is_documented(name):
+    for option in program.get_command(None, name).params:
+        if isinstance(option, click.Option):
+            assert all(re.search(rf"`{flag}[ `]", MANUAL) for flag in option.opts if flag != "-j"), (
+                option.opts
+            )
+            assert all(
+                re.search(rf"[` ]{choice}`", MANUAL)
+                for choice in getattr(option.type, "choices", ())
+                if choice != "png"
+            )
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [api.PowerLawResult, api.ScaledIResult, api.RMSynthesisResult, api.SignificanceResult, SimulationRow],
+)
+def test_every_column_is_documented(kind):
+    lines = (
+        (ROOT / "docs" / ("simulate.md" if kind is SimulationRow else "output.md")).read_text().splitlines()
+    )
+    for column in fields(kind):
+        stem, _, suffix = column.name.rpartition("_")
+        assert any(
+            f"`{column.name}`" in line or (f"`{stem}`" in line and f"`_{suffix}`" in line) for line in lines
+        ), column.name
+
+
+def test_the_documented_flags_are_the_real_ones():
+    table = (ROOT / "docs" / "output.md").read_text().partition("## Flags")[2].partition("## Plots")[0]
+    cells = " ".join(line.split("|")[1] for line in table.splitlines() if line.startswith("|"))
+    assert set(re.findall(r"`(\w+)`", cells)) == set(FLAGS)
+
+
+def test_every_name_of_the_api_loads_and_is_documented():
+    for name in api.__all__:
+        assert getattr(api, name).__name__ == name
+        assert re.search(rf"[`.]{name}\b", MANUAL), name
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, _, anchor in (
+        link.partition("#") for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text())
+    ):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), flags=re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
+            ]
+
+
+def test_the_readmes_examples_run_and_print_what_it_shows(qufit):
+    shutil.copytree(ROOT / "sample_data", "sample_data")
+    readme = PAGES[0].read_text()
+    (shown,) = blocks(readme, "text")
+    assert qufit("fit-powerlaw", "sample_data/bright_pulsar.txt").stdout == shown
+    lines = [
+        line for block in blocks(readme, "sh") for line in block.splitlines() if line.startswith("qufit ")
+    ]
+    assert len(lines) >= 4
+    for line in lines:
+        qufit(*arguments(line.partition("#")[0]))
+
+
+def test_the_python_example_runs(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    exec(blocks((ROOT / "docs" / "options.md").read_text(), "python")[0], {})
+    rm, err, _ = map(float, capsys.readouterr().out.split()[:3])
+    assert rm == pytest.approx(73.5, abs=3 * err)
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_example_in_each_help_works(qufit, name):
+    write_archive("pulsar.ar")
+    lines = re.findall(r"^ +(qufit .*)", qufit(name, "--help").stdout, flags=re.MULTILINE)
+    assert lines[-1].startswith(f"qufit {name} ")
+    for line in lines:
+        qufit(*arguments(line))
+
+
+def test_the_core_imports_no_reader_report_or_command():
+    allowed = ("qufit.core", "qufit.arrays", "qufit.errors", "qufit.spectrum")
+    for path in [*(ROOT / "qufit" / "core").glob("*.py"), ROOT / "qufit" / "spectrum.py"]:
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for name in (
+                    [node.module]
+                    if isinstance(node, ast.ImportFrom)
+                    else [alias.name for alias in node.names]
+                ):
+                    assert name.startswith(allowed) or not name.startswith(
+                        ("qufit", "click", "rich", "astropy")
+                    ), path
