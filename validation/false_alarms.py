@@ -23,6 +23,7 @@ CASES = {
     "RM within ±5": {"rm_range": (-5, 5)},
     "RM within ±50": {"rm_range": (-50, 50)},
     "RM ±100 excluded": {"exclude_rm": [(-100, 100)]},
+    "two sub-bands, a quarter of the span each": {"keep": 0.25},
     "fixed alpha": {"fix_alpha": -1.6},
     "fixed RM": {"fix_rm": 30},
     "fixed RM and alpha": {"fix_rm": 30, "fix_alpha": -1.6},
@@ -40,9 +41,10 @@ CASES = {
 
 
 def detections(
-    trials, band="lband", uneven=0.0, ratio=1, model="powerlaw", i_snr=10, weighting=None, **options
+    trials, band="lband", uneven=0.0, ratio=1, model="powerlaw", i_snr=10, weighting=None, keep=0.5, **options
 ):
     rng, freq = np.random.default_rng(2016), spectra.frequencies(band)
+    freq = freq[np.abs((np.arange(freq.size) + 0.5) / freq.size - 0.5) > 0.5 - keep]  # a share at each end
     options = {"rm_range": spectra.rm_range(band)} | options
     q_err = np.exp(rng.normal(0, uneven, freq.size))
     i = i_snr * (freq / np.median(freq)) ** -1.5

@@ -40,10 +40,8 @@ def run_batch(
     side_files: Sequence[SideFile] = (),
 ) -> None:
     arguments = given(arguments)
-    fit_options, read_options = (
-        belonging_to(FitOptions, arguments),
-        ReadOptions(**belonging_to(ReadOptions, arguments)),
-    )
+    fit_options = belonging_to(FitOptions, arguments)
+    read_options = ReadOptions(**belonging_to(ReadOptions, arguments))
     settings = {"command": click.get_current_context().command.name, **keywords}
     settings |= asdict(FitOptions(**fit_options)) | asdict(read_options)
     destination, paths = Destination(arguments), _input_paths(arguments)

@@ -79,6 +79,15 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
 }
 _SHORT = {"--output": ["-o"], "--jobs": ["-j"]}
+_OVERRULES = {
+    "rm_range": ["fix_rm"],
+    "alpha_range": ["fix_alpha"],
+    "output": ["format"],
+    "jobs": ["scheduler"],
+    "band": ["freq_range", "nchan", "like"],
+    "freq_range": ["band", "like"],
+    "like": ["band", "freq_range", "nchan"],
+}
 
 SEARCH = ("--rm-range", "--fix-rm", "--exclude-rm")
 POWER_LAW = ("--alpha-range", "--fix-alpha", "--ref-freq")
@@ -109,12 +118,12 @@ def fitting(*extra: str) -> Callable[[Function], Function]:
 
 
 def given(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Only the options that were set."""
-    return {
-        name: value
-        for name, value in arguments.items()
-        if value is not None and value is not False and value != ()
-    }
+    """The options that were set, less a config's that would defeat one on the command line."""
+    source = click.get_current_context().get_parameter_source
+    typed = {name for name in arguments if source(name) is click.core.ParameterSource.COMMANDLINE}
+    defeated = {rival for name in typed for rival in _OVERRULES.get(name, ())} - typed
+    unset = {name for name, value in arguments.items() if value is None or value is False or value == ()}
+    return {name: value for name, value in arguments.items() if name not in defeated | unset}
 
 
 def belonging_to(kind: Any, arguments: dict[str, Any]) -> dict[str, Any]:

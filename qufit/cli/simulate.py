@@ -116,29 +116,16 @@ def command(**arguments: Any) -> None:
     if trials_out:
         write_whole(trials_out, encode_channels(_trial_columns(result), trials_format, settings))
     for path, source, trial in mocks:
-        header = {f"true_{key}": value for key, value in source.truth().items()} | {
-            "seed": study.seed,
-            "trial": trial,
-        }
-        write_whole(
-            path, encode_channels(channel_columns(source.spectrum(trial)), spectra_format, header, digits=7)
-        )
+        header = {f"true_{key}": value for key, value in source.truth().items()}
+        header |= {"seed": study.seed, "trial": trial}
+        columns = channel_columns(source.spectrum(trial))
+        write_whole(path, encode_channels(columns, spectra_format, header, digits=7))
     for name, data in plot_simulation(result, study.model, plot_format) if plots else ():
         write_whole(plots[name], data)
 
 
 def _study(arguments: dict[str, Any]) -> Study:
     keywords = options.belonging_to(Study, arguments) | options.belonging_to(FitOptions, arguments)
-    context, channel_options = click.get_current_context(), ("band", "freq_range", "like")
-    typed = [
-        name
-        for name in channel_options
-        if context.get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE
-    ]
-    if typed:  # channels chosen on the command line replace a config's
-        for name in {*channel_options, "nchan"} - {*typed, *["nchan"] * ("freq_range" in typed)}:
-            if context.get_parameter_source(name) is not click.core.ParameterSource.COMMANDLINE:
-                keywords.pop(name, None)
     if "snr" in keywords:
         keywords["snr"] = _parse_snr(keywords["snr"])
     if "like" in keywords:
@@ -150,11 +137,10 @@ def _study(arguments: dict[str, Any]) -> Study:
 
 def _first_spectrum(path: str, read_options: ReadOptions) -> Spectrum:
     spectrum = next(iter_named_spectra(path, read_options))
-    for note in (
-        *spectrum.origin.notes,
-        *["using this, the file's first spectrum"] * bool(spectrum.origin.part),
-    ):
+    for note in spectrum.origin.notes:
         say("warning", f"{spectrum.origin.source}: {note}")
+    if spectrum.origin.part:
+        say("warning", f"{path}: holds several spectra; using the first, {spectrum.origin.part}")
     return spectrum
 
 

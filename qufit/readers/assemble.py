@@ -66,6 +66,8 @@ def _convert(
     table: RawTable, values: dict[str, Floats], options: ReadOptions
 ) -> tuple[dict[str, Floats], Origin]:
     notes, flags = list(table.notes), []
+    if len({column.size for column in values.values()}) > 1:
+        raise ReadError("its arrays differ in length; give each one value for every channel")
     for needed in (*REQUIRED, "q_err", "u_err"):
         if needed in values and np.isnan(values[needed]).all():
             name = table.columns[table.positions[needed]].name

@@ -127,10 +127,6 @@ def _from_tables(tables: list[tuple[str, Any]], options: ReadOptions) -> Iterato
             values = {
                 role: np.resize(cell, size) if cell.size == 1 else cell for role, cell in values.items()
             }
-            if any(cell.size != size for cell in values.values()):
-                raise ReadError(
-                    f"row {row + 1} has arrays of different lengths; give one value for each channel"
-                )
             yield RawTable(columns, positions, values, name or str(row + 1))
 
 

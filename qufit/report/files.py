@@ -53,7 +53,7 @@ def write_whole(path: str | Path, data: bytes) -> None:
 def _identity(path: str | Path) -> tuple[int, int] | str:
     """The same for two paths to one file, through links of either kind."""
     try:
-        status = os.stat(path)
+        status = os.stat(0 if path == "-" else path)
     except (OSError, ValueError):
         return os.path.abspath(path)
     return status.st_dev, status.st_ino

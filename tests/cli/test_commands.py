@@ -212,6 +212,14 @@ def test_config_gives_defaults_and_the_command_line_wins(qufit):
     assert (row["rm_search_max"], row["alpha"], row["n_dropped"], row["flags"]) == ("90.0", "-1.0", "43", "")
 
 
+def test_a_config_cannot_defeat_the_command_line_through_another_option(qufit):
+    Path("c.toml").write_text('format = "csv"\nfix_rm = 0\n[simulate]\nfreq_range = [1, 2]\nnchan = 5\n')
+    qufit("fit-powerlaw", write_table("a.txt"), "--config", "c.toml", "--rm-range", 0, 99, "-o", "a.json")
+    assert json.loads(Path("a.json").read_text())[0]["rm"] == pytest.approx(57, abs=3)
+    qufit("simulate", "--config", "c.toml", "--band", "atca", "--trials", 1, "-o", "s.ecsv")
+    assert Table.read("s.ecsv").meta["settings"]["nchan"] is None
+
+
 @pytest.mark.parametrize("command", [*INTERFACE, "simulate", "extract"])
 @pytest.mark.parametrize(
     ("text", "cause"),

@@ -76,15 +76,13 @@ def test_a_lost_scheduler_costs_only_the_unfinished_rows(files):
     from distributed import Client, LocalCluster
 
     with LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster, Client(cluster) as client:
-        command = [*PROGRAM, "significance", *files * 9, "--trials", "300", "--format", "csv"]
+        command = [*PROGRAM, "significance", *files * 2, "--trials", "1000", "--format", "csv"]
         command += ["--scheduler", cluster.scheduler_address]
         process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
-        wait_for(
-            lambda: sum(map(len, client.processing().values())) > 0 and len(cluster.scheduler.tasks) < 15
-        )
+        wait_for(lambda: sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 2)
     output, said = process.communicate(timeout=120)
     statuses = [row["status"] for row in csv.DictReader(output.splitlines())]
-    assert (process.returncode, len(statuses), statuses[0], statuses[-1]) == (1, 108, "ok", "error")
+    assert (process.returncode, len(statuses), statuses[0], statuses[-1]) == (1, 24, "ok", "error")
     assert "Traceback" not in said
 
 

@@ -79,6 +79,17 @@ def test_polspectra(tmp_path):
     assert (second.origin.name, set(second.channel_width_hz)) == ("second", {2e6})
 
 
+def test_one_bad_source_does_not_hide_the_next(qufit):
+    arrays = {"freq": SOURCE.freq_hz, "q": SOURCE.q, "u": SOURCE.u}
+    ragged = {name: np.array([v[: 9 if name == "u" else 10], v], dtype=object) for name, v in arrays.items()}
+    fits.BinTableHDU.from_columns([fits.Column(name, "PD()", array=v) for name, v in ragged.items()]).writeto(
+        "p.fits"
+    )
+    bad, good = qufit("fit-powerlaw", "p.fits", "--format", "csv", status=1).rows
+    assert (bad["source"], good["status"]) == ("p.fits:1", "ok")
+    assert "differ in length" in bad["message"]
+
+
 def test_broken_files_name_the_cause(tmp_path):
     path = tmp_path / "bad.fits"
     table().write(path)
