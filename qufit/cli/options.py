@@ -1,5 +1,6 @@
 """The options that commands share. Defaults live in the library; an option left out is simply not passed on."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, TypeVar
@@ -16,6 +17,14 @@ _DEFAULTS = FitOptions()
 _RANGE: dict[str, Any] = {"type": float, "nargs": 2, "metavar": "LO HI"}
 _NUMBER: dict[str, Any] = {"type": float, "metavar": "X"}
 _FOLDER: dict[str, Any] = {"type": click.Path(file_okay=False), "metavar": "DIR"}
+
+
+def _quiet_dask(_: click.Context, __: click.Parameter, address: str | None) -> str | None:
+    """Dask logs tracebacks for failures that qufit reports in one line."""
+    if address is not None:
+        logging.disable(logging.ERROR)
+    return address
+
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "--files-from": {
@@ -69,7 +78,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--plot": _FOLDER | {"help": "Draw plots in DIR (needs matplotlib)."},
     "--plot-format": {"type": click.Choice(PLOT_FORMATS), "help": f"[default: {PLOT_FORMATS[0]}]"},
     "--jobs": {"type": int, "metavar": "N", "help": "Work in N processes. [default: 1]"},
-    "--scheduler": {"metavar": "ADDRESS", "help": "Work on the Dask cluster at ADDRESS."},
+    "--scheduler": {
+        "metavar": "ADDRESS",
+        "callback": _quiet_dask,
+        "help": "Work on the Dask cluster at ADDRESS.",
+    },
     "--config": {
         "type": click.Path(),
         "metavar": "FILE.toml",
