@@ -25,6 +25,8 @@ _MISSING = {
 }
 _TRUTH = {"true": 1.0, "false": 0.0}
 _SEPARATORS = (";", "\t", ",", "|", None)  # None is any run of spaces
+_REMARK = re.compile(r" #(?:\s|(?!N/A)[A-Za-z])")  # between separators, a name can hold #3
+_ANY_REMARK = re.compile(r"\s#(?!N/A)")
 _FORTRAN = re.compile(r"([+-]?\d*\.?\d*)(?:[dD]([+-]?\d+)|(?<=\.\d\d\d)([+-]\d{3})|(?<=\d{4})([+-]\d{3}))")
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group}' ]\d{{3}})+(?:[{mark}]\d*)?")
@@ -43,7 +45,9 @@ class Dialect(NamedTuple):
             text = line if self.separator else " ".join(line.split())
             cells = next(csv.reader([text[:100_000]], delimiter=self.separator or " ", skipinitialspace=True))
         else:
-            cells = re.split(r"\s#(?:\s|(?!N/A)[A-Za-z])", line, maxsplit=1)[0].split(self.separator)
+            cells = (
+                (_REMARK if self.separator else _ANY_REMARK).split(line, maxsplit=1)[0].split(self.separator)
+            )
         return [cell.strip() for cell in cells]
 
     def number(self, cell: str) -> float | None:
@@ -63,7 +67,12 @@ class Dialect(NamedTuple):
             return math.nan if cell.lower() in _MISSING else _TRUTH.get(cell.lower())
 
     def count_numbers(self, cells: Sequence[str]) -> int:
-        return sum(1 for cell in cells if cell[-1:].isdigit() and self.number(cell) is not None)
+        """The cells that hold a number, or NaN spelled as one."""
+        likely = (cell for cell in cells if cell.rstrip(".")[-1:].isdigit() or cell.lower() == "nan")
+        return sum(self.number(cell) is not None for cell in likely)
+
+    def count_words(self, cells: Sequence[str]) -> int:
+        return sum(self.number(cell) is None for cell in cells)
 
 
 def sniff(sample: Sequence[str]) -> Dialect:
@@ -78,10 +87,14 @@ def sniff(sample: Sequence[str]) -> Dialect:
     if len(dialects) == 1:
         return dialects[0]
 
-    def merit(dialect: Dialect) -> tuple[int, int]:
+    def merit(dialect: Dialect) -> tuple[int, int, int]:
         rows = [dialect.split(line) for line in sample]
         counts = [dialect.count_numbers(row) for row in rows]
         widths = {len(row) for row, count in zip(rows, counts, strict=True) if count >= 3}
-        return sum(counts), -len(widths)
+        # 1,500 alone could be either; with no decimal points about, the comma is the decimal mark.
+        decimals = sum(
+            dialect.count_numbers([cell for cell in row if dialect.decimal in cell]) for row in rows
+        )
+        return sum(counts), decimals, -len(widths)
 
     return max(dialects, key=merit)

@@ -1,5 +1,6 @@
 """Plain text tables."""
 
+import heapq
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -22,9 +23,9 @@ _RM_TOOLS_ORDER = {5: "freq,q,u,q_err,u_err", 7: "freq,i,q,u,i_err,q_err,u_err"}
 def read_text(text: str, options: ReadOptions) -> RawTable:
     lines = text.split("\n")
     content = [index for index, line in enumerate(lines) if line[:1].isdigit() or not is_filler(line)]
-    sample = [lines[index][:20_000] for index in content[:: -max(1, len(content) // 12)]]
+    sample = _sample(lines, content)
     dialect = sniff(sample)
-    typical = [cells for cells in map(dialect.split, sample) if dialect.count_numbers(cells) >= 2]
+    typical = [cells for cells in map(dialect.split, sample) if _is_data(cells, dialect)]
     if not typical:
         cause = "has no rows of numbers" if content else "is empty, or has only comments"
         raise ReadError(f"{cause}; a table needs frequency, Q and U for each channel")
@@ -34,6 +35,10 @@ def read_text(text: str, options: ReadOptions) -> RawTable:
         width - min(_trailing_blanks(cells) for cells in typical if len(cells) == width), width + 1
     )
     header = find_header(lines, dialect, widths, names_given=given is not None)
+    if header.columns is None and dialect.separator == "\t":
+        filled = [any(column) for column in zip(*typical, strict=False)][: widths.start]
+        if not all(filled) and not (given and len(given) in widths):  # the tabs only align the columns
+            dialect, widths = dialect._replace(separator=None), range(sum(filled), sum(filled) + 1)
     rows = [index for index in content if index >= header.first_row]
 
     columns = header.columns or [Column("", None)] * (
@@ -56,6 +61,19 @@ def read_text(text: str, options: ReadOptions) -> RawTable:
     if assumed:
         _check_assumed_order(values)
     return RawTable(columns, positions, values, assumed_order=assumed)
+
+
+def _sample(lines: Sequence[str], content: Sequence[int]) -> list[str]:
+    """Rows from all over the table, and the longest, in case most are flagged."""
+    longest = heapq.nlargest(3, content[:: 1 + len(content) // 5000], key=lambda index: len(lines[index]))
+    chosen = dict.fromkeys([*content[:: -max(1, len(content) // 12)], *longest])
+    return [lines[index][:20_000] for index in chosen]
+
+
+def _is_data(cells: Sequence[str], dialect: Dialect) -> bool:
+    """Several numbers, or a flagged channel's frequency."""
+    numbers = dialect.count_numbers(cells)
+    return numbers >= 2 or (numbers == 1 and len(cells) >= 3 and dialect.count_words(cells) <= 1)
 
 
 def _trailing_blanks(cells: Sequence[str]) -> int:

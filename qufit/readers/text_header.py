@@ -65,7 +65,11 @@ def _first_numeric_line(lines: Sequence[str], dialect: Dialect, widths: range) -
         if is_filler(line):
             continue
         cells = dialect.split(line)
-        numbers, words = dialect.count_numbers(cells), sum(dialect.number(cell) is None for cell in cells)
+        numbers, words = dialect.count_numbers(cells), dialect.count_words(cells)
+        if len(cells) < widths.start and any(
+            _names_in(text, dialect, widths) for text in lines[index + 1 : index + 4]
+        ):
+            continue  # a count or a date above the header
         # Part of a row counts, so that a damaged first row is reported and not taken for a title.
         if (numbers and not words) or (numbers >= 3 and len(cells) in widths and words <= numbers):
             return index

@@ -118,6 +118,41 @@ def test_names_set_the_order_and_units_are_converted(read, header):
     assert (found[0].origin.flux_unit, found[0].origin.notes) == ("Jy", ())
 
 
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ([], "\t1400\t\t2.125\t1.5\t1.25\t1.25"),
+        ([], "1400 2.125 1.5 1.25 1.25 #3"),
+        ([], "1400. 2.125 1.5 1.25 1.25"),
+        (["9", "freq Q U dQ dU"], "1400 2.125 1.5 1.25 1.25"),
+        (["freq;Q;U;dQ;dU"], "1,400;2,125;1,500;1,250;1,250"),
+        (["freq;Q;U;dQ;dU"], "1,400;2.125;1.500;1.250;1.250"),
+        (["freq;Q;U;dQ;dU"], "1.400,0;2,125;1,500;1,250;1,250"),
+        (["sep=;", "freq;Q;U;dQ;dU;remark", "MHz;;;;;"], "1400;2,125;1,5;1,25;1,25;"),
+        ([",freq,Q,U,dQ,dU"], "0,1400,2.125,1.5,1.25,1.25"),
+        (["| freq | Q | U | dQ | dU |", "|--|--|--|--|--|"], "| 1400 | 2.125 | 1.5 | 1.25 | 1.25 |"),
+    ],
+)
+def test_layouts_that_are_easy_to_misread(read, header, row):
+    (s,) = read([*header, *[row] * 9])
+    assert (len(s), s.freq_hz[0], s.q[0], s.u[0], s.q_err[0], s.u_err[0]) == (
+        9,
+        1.4e9,
+        2.125,
+        1.5,
+        1.25,
+        1.25,
+    )
+
+
+@pytest.mark.parametrize("flagged", ["nan,nan,nan,nan,nan,nan,nan", "2e9,,,,,,", "2e9,--,--,--,--,--,--"])
+@pytest.mark.parametrize("header", [[], [",".join(NAMES)]])
+def test_a_mostly_flagged_table_is_read(read, header, flagged):
+    found = read([*header, *[flagged] * 1010, *rows(separator=","), *[flagged] * 990])
+    assert_is_source(found)
+    assert found[0].n_dropped == 2000
+
+
 def test_columns_option_names_and_skips(read):
     wide = np.column_stack([np.arange(16), TABLE[:, [0, 1, 4, 2, 5, 3, 6]]])
     assert_is_source(read(rows(wide), columns="_,freq,i,i_err,q,q_err,u,u_err"))
