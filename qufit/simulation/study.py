@@ -15,7 +15,7 @@ from qufit.errors import OptionError
 from qufit.parallel import WorkerError, Workers
 from qufit.simulation.bands import BANDS, even_channels
 from qufit.simulation.mock import MockSource
-from qufit.simulation.summary import SimulationRow, Trials, inverse_moments, summarise
+from qufit.simulation.summary import SimulationRow, Trials, inverse_gaussian, summarise
 from qufit.simulation.trials import METHODS_OF, TRIAL_COLUMNS, Batch, run_batch
 from qufit.spectrum import MAX_CHANNELS, Spectrum
 
@@ -159,7 +159,7 @@ def run_study(study: Study, workers: Workers, progress: Progress | None = None) 
     rows, trials = [], []
     for source, run in zip(sources, runs, strict=True):
         for index, method in enumerate(methods):
-            mean, spread = inverse_moments(source.snr, study.snr, [other[index] for other in runs])
+            mean, spread = inverse_gaussian(source.snr, study.snr, [other[index] for other in runs])
             row = summarise(run[index], source, method)
             needed = math.nan if method == "q-over-i" else snr_90  # the other methods share one n_sigma
             rows.append(replace(row, snr_behind_mean=mean, snr_behind_width=spread, snr_90=needed))

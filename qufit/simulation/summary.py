@@ -141,17 +141,23 @@ def injected_behind(measured: float, runs: Sequence[Trials]) -> Floats:
     )
 
 
-def inverse_moments(measured: float, snrs: Sequence[float], runs: Sequence[Trials]) -> tuple[float, float]:
-    """The mean and standard deviation of the injected S/N behind a measured one.
+def inverse_gaussian(measured: float, snrs: Sequence[float], runs: Sequence[Trials]) -> tuple[float, float]:
+    """The centre and width of a Gaussian fitted, as in the paper, to the injected S/N behind a measured one.
 
-    They mean something only for evenly spaced S/N that reach well past the measured one on both sides.
+    It needs evenly spaced S/N that reach well past the measured one on both sides, and one above the plateau.
     """
     steps = np.diff(sorted(snrs))
     counts = injected_behind(measured, runs)
     if len(snrs) < 5 or np.ptp(steps) > 1e-6 or steps[0] > 1 or counts.sum() < 20:
         return math.nan, math.nan
-    cut_off = max(counts[np.argmax(snrs)], counts[np.argmin(snrs)] * (min(snrs) > 0))
-    if cut_off > 0.2 * counts.max():
+    if max(counts[np.argmax(snrs)], counts[np.argmin(snrs)]) > 0.2 * counts.max():
         return math.nan, math.nan
-    mean = float(np.average(snrs, weights=counts))
-    return mean, math.sqrt(np.average((np.array(snrs) - mean) ** 2, weights=counts))
+    from scipy.optimize import least_squares
+
+    def misfit(gaussian: Floats) -> Floats:
+        height, centre, spread = gaussian
+        difference: Floats = height * np.exp(-(((np.array(snrs) - centre) / spread) ** 2) / 2) - counts
+        return difference
+
+    _, centre, spread = least_squares(misfit, [counts.max(), measured, 1.0]).x
+    return float(centre), abs(float(spread))
