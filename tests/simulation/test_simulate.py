@@ -36,7 +36,7 @@ def test_angles_are_summarised_on_the_circle():
 
 def test_the_inverse_of_unit_scatter_has_unit_width_and_needs_an_even_grid():
     snrs, rng = np.arange(0, 10.1, 0.5), np.random.default_rng(0)
-    runs = [{"valid": np.ones(4000), "l_over_sigma": snr + rng.standard_normal(4000)} for snr in snrs]
+    runs = [{"valid": np.ones(40_000), "l_over_sigma": snr + rng.standard_normal(40_000)} for snr in snrs]
     assert summary.inverse_gaussian(5, snrs, runs) == pytest.approx((5, 1.01), abs=0.04)
     assert np.isnan(summary.inverse_gaussian(9.5, snrs, runs)).all()
     assert np.isnan(summary.inverse_gaussian(5, snrs**1.1, runs)).all()
