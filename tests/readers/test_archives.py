@@ -60,6 +60,8 @@ def test_a_bright_pulsar_is_recovered_precisely(path, layout, monkeypatch):
 
 def test_an_independent_reader_sees_the_same_samples(path, monkeypatch):
     for name, function in (
+        ("float", float),
+        ("int", int),
         ("trapz", trapezoid),
         ("in1d", np.isin),
     ):  # PyPulse uses names that numpy has dropped
