@@ -44,7 +44,7 @@ def detections(
     trials, band="lband", uneven=0.0, ratio=1, model="powerlaw", i_snr=10, weighting=None, keep=0.5, **options
 ):
     rng, freq = np.random.default_rng(2016), spectra.frequencies(band)
-    freq = freq[np.abs((np.arange(freq.size) + 0.5) / freq.size - 0.5) > 0.5 - keep]  # a share at each end
+    freq = freq[np.abs((np.arange(freq.size) + 0.5) / freq.size - 0.5) >= 0.5 - keep]  # a share at each end
     options = {"rm_range": spectra.rm_range(band)} | options
     q_err = np.exp(rng.normal(0, uneven, freq.size))
     i = i_snr * (freq / np.median(freq)) ** -1.5
