@@ -21,7 +21,7 @@ from qufit.core.results import Result
 from qufit.errors import OptionError, ReadError
 from qufit.parallel import WorkerError, Workers
 from qufit.readers import STDIN, source_name
-from qufit.readers.content import decode, open_input, read_limited, read_whole
+from qufit.readers.content import decode, read_file, read_limited
 from qufit.readers.options import ReadOptions
 from qufit.report.figure import PLOT_FORMATS, require_matplotlib
 from qufit.report.files import PART_MARK, check_outputs, make_folder, unique_stems
@@ -103,8 +103,8 @@ def _input_paths(arguments: dict[str, Any]) -> list[str]:
         raise OptionError("standard input can be read only once; give - once")
     if listing is not None:
         try:
-            with open_input(listing, read_limited(sys.stdin.buffer) if listing == STDIN else None) as stream:
-                lines = decode(read_whole(stream)).split("\n")
+            piped = read_limited(sys.stdin.buffer) if listing == STDIN else None
+            lines = decode(read_file(listing, piped)).split("\n")
         except ReadError as error:
             raise OptionError(f"--files-from {listing}: {error}") from None
         names = (line.strip() for line in lines)
@@ -133,11 +133,7 @@ def _inputs(paths: Sequence[str], stems: Sequence[str]) -> Iterator[Input]:
             continue
         data: bytes | ReadError
         try:
-            if path == STDIN:
-                data = read_limited(sys.stdin.buffer)
-            else:
-                with open_input(path) as stream:
-                    data = read_whole(stream)
+            data = read_limited(sys.stdin.buffer) if path == STDIN else read_file(path)
         except ReadError as error:
             data = error
         yield Input(source_name(path), path, stem, data)

@@ -5,7 +5,8 @@ from typing import Any
 import click
 
 from qufit.cli import COMMANDS, program
-from qufit.errors import OptionError
+from qufit.errors import OptionError, ReadError
+from qufit.readers.content import decode, read_file
 
 
 def load_config(ctx: click.Context, _: click.Parameter, path: str | None) -> str | None:
@@ -14,12 +15,8 @@ def load_config(ctx: click.Context, _: click.Parameter, path: str | None) -> str
         return path
     import tomllib
 
-    from qufit.errors import ReadError
-    from qufit.readers.content import decode, open_input, read_whole
-
     try:
-        with open_input(path) as stream:
-            content = tomllib.loads(decode(read_whole(stream)))
+        content = tomllib.loads(decode(read_file(path)))
     except (ReadError, tomllib.TOMLDecodeError) as error:
         raise OptionError(f"{path}: cannot be used as a TOML config: {error}") from None
     sections = {

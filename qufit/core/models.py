@@ -48,6 +48,12 @@ class Model:
         self.grid = Grid(self.design, channels.rm_segments, alpha_bounds, channels.max_trial_rms)
         self.free = (channels.options.fix_rm is None, alpha_bounds[0] < alpha_bounds[1])
 
+    def grid_at(self, alpha: float) -> Grid:
+        """The same RMs at one spectral index."""
+        if not self.free[1]:
+            return self.grid
+        return Grid(self.design, self.channels.rm_segments, (alpha, alpha), self.channels.max_trial_rms)
+
     def surface(self, pol: Complexes) -> Surface:
         weighted = np.empty_like(pol)
         weighted.real, weighted.imag = pol.real * self.weight_q, pol.imag * self.weight_u

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from qufit.arrays import Complexes, Mask
+from qufit.core.band import sinc
 from qufit.core.channels import Channels
 from qufit.core.distributions import gaussian_sigma, log_two_sided_normal
 from qufit.core.models import Fit, Model, search_log_p
-from qufit.core.search import Grid
 
 # Residuals are taken from a fitted model only above this; see `clip_interference`.
 _SECURE_SIGMA = 5.0
@@ -17,9 +17,7 @@ _SECURE_SIGMA = 5.0
 def residual_sigma(model: Model, residual: Complexes, alpha: float, spent: int) -> float:
     """The significance of the highest peak in residuals, searched over RM with the source's own spectrum."""
     channels = model.channels
-    grid = model.grid
-    if model.free[1]:
-        grid = Grid(model.design, channels.rm_segments, (alpha, alpha), channels.max_trial_rms)
+    grid = model.grid_at(alpha)
     surface = model.surface(residual)
     if not surface.chi2_null > 1e-18 * model.surface(channels.pol).chi2_null:
         return 0.0  # noise-free data leave only rounding
@@ -55,7 +53,7 @@ def _residuals(channels: Channels, fit: Fit) -> tuple[Complexes, np.ndarray | fl
     exponent = alpha * (np.log(channels.freq_hz) - design.log_freq_centre)
     curve = np.exp(exponent + 2j * rm * (channels.lambda2 - design.lambda2_centre))
     if design.width is not None:
-        curve *= np.sinc(rm * channels.lambda2_width / np.pi)
+        curve *= sinc(rm * channels.lambda2_width)
     model = np.multiply.outer(fit.point.amplitude, curve)
     if not channels.needs_i:
         return channels.pol - model, 0.0

@@ -8,6 +8,7 @@ import numpy as np
 from qufit.arrays import Complexes, Floats
 from qufit.core import band
 from qufit.core.common import common_columns, peak_flags
+from qufit.core.debiasing import EVERETT, GEORGE
 from qufit.core.intervals import RM, Uncertainty
 from qufit.core.likelihood import phasor, solve
 from qufit.core.models import Detection, Fit, Model, fitted_noise, weak_model
@@ -74,8 +75,7 @@ def rm_synthesis(spectrum: Spectrum, *, weighting: str = WEIGHTINGS[0], **option
 
     fwhm, snr = band.rmsf_fwhm(channels.freq_hz, channels.width_hz), max(snr, 1e-100)
     meaningful = snr >= _DEBIAS_SNR and detection.n_sigma >= channels.options.threshold
-    # A search over RM biases the peak by more than a single trial does: 2.3 is from George et al. (2012).
-    bias = 2.3 if fit.model.free[RM] else 1.0
+    bias = (GEORGE if fit.model.free[RM] else EVERETT).excess
     columns = common_columns(fit.model, fit.point.at, rm.err, detection, flags)
     columns |= rm.columns("rm")
     return RMSynthesisResult(

@@ -89,6 +89,12 @@ def read_whole(stream: io.BufferedIOBase | IO[bytes], packed: IO[bytes] | None =
     return stream.read(size)
 
 
+def read_file(path: str, data: bytes | None = None) -> bytes:
+    """All of a file's content, or of `data` in its place."""
+    with open_input(path, data) as stream:
+        return read_whole(stream)
+
+
 def _as_unicode(data: bytes) -> str | None:
     start = data[:400]
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):

@@ -8,7 +8,6 @@ import numpy as np
 from qufit.core.distributions import gaussian_sigma
 from qufit.core.intervals import Uncertainty
 from qufit.core.models import Fit, search_log_p
-from qufit.core.search import Grid
 from qufit.core.transform import Block
 from qufit.report.figure import BLUE, GREEN, ORANGE, RED, RM_LABEL
 
@@ -18,7 +17,7 @@ _CONTOURS = ((0.6827, RED), (0.9545, BLUE), (0.9973, GREEN))
 def draw_spectrum(axis: Any, fit: Fit) -> None:
     model, (rm, alpha) = fit.model, fit.point.at
     variance = fit.noise.eta**2
-    grid = Grid(model.design, model.grid.segments, (alpha, alpha), fit.channels.max_trial_rms)
+    grid = model.grid_at(alpha)
     for block, _ in grid.blocks:
         if block.size < 600:
             block = Block(block.start, block.step / 5, 5 * block.size - 4)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from qufit.core.debiasing import EVERETT
 from qufit.core.models import Fit
 from qufit.readers.pulse import runs
 from qufit.report.figure import BLUE, GREY, ORANGE
@@ -34,7 +35,7 @@ def draw_profile(swing: Any, axis: Any, fit: Fit, rm: float) -> None:
     phase, order = (cut + offsets + 0.5) / n_bin, np.argsort(offsets)
     phase -= np.floor(phase[on].min())
     snr = np.abs(pol) / noise
-    linear = np.where(snr > 1.57, noise * np.sqrt(np.abs(snr**2 - 1)), 0.0)  # Everett & Weisberg's debiasing
+    linear = noise * EVERETT.apply(snr)
     axis.plot(phase[order], intensity[order], color="black", lw=1, label="I")
     axis.plot(phase[order], linear[order], color=ORANGE, lw=1, label="L")
     for run in runs(on[np.argsort(offsets[on])], n_bin):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qufit.arrays import Floats
+from qufit.core.debiasing import EVERETT, GEORGE
 from qufit.report.figure import BLUE, GREEN, GREY, ORANGE, RED, RM_LABEL, encode_figure, new_figure
 from qufit.simulation import summary
 from qufit.simulation.study import SimulationResult
@@ -103,10 +104,8 @@ class _Drawings:
         injected = np.linspace(0, self.snrs[-1], 200)
         true = injected * self.rows[-1].l_over_sigma_true / (self.snrs[-1] or 1)
         axis.plot(injected, true, color=RED, lw=1, label="unbiased")
-        for name, label, style in (("everett", "Everett & Weisberg", "--"), ("george", "George et al.", ":")):
-            axis.plot(
-                injected, np.sqrt(true**2 + summary.DEBIASING[name][0]), style, color=RED, lw=1.2, label=label
-            )
+        for rule, label, style in ((EVERETT, "Everett & Weisberg", "--"), (GEORGE, "George et al.", ":")):
+            axis.plot(injected, np.sqrt(true**2 + rule.excess), style, color=RED, lw=1.2, label=label)
         axis.legend()
         return figure
 
@@ -114,8 +113,8 @@ class _Drawings:
         figure, axis = self._single(
             "The injected S/N behind a measured one", "injected - measured S/N", "density"
         )
-        steps = np.diff(self.snrs)
-        if steps.size < 4 or np.ptp(steps) > 1e-6 or steps[0] > 1:
+        step = summary.even_step(self.snrs)
+        if step is None:
             axis.text(
                 0.5,
                 0.5,
@@ -127,7 +126,7 @@ class _Drawings:
         for measured, colour in zip(range(3, 8), _COLOURS, strict=True):
             counts = summary.injected_behind(measured, self.trials)
             if counts.sum():
-                density = counts / counts.sum() / steps[0]
+                density = counts / counts.sum() / step
                 axis.plot(
                     self.snrs - measured, density, "o-", ms=3, color=colour, label=f"measured {measured}"
                 )

@@ -8,12 +8,11 @@ import numpy as np
 
 from qufit.arrays import Floats
 from qufit.core import band
+from qufit.core.debiasing import EVERETT, GEORGE
 from qufit.core.rmsynth import classic_angle_err_deg, classic_rm_err
 from qufit.simulation.mock import MockSource
 
 Trials = Mapping[str, Floats]
-# Each debiasing rule is sqrt(measured^2 - constant) above a measured S/N, and zero below it.
-DEBIASING = {"everett": (1.0, 1.57), "george": (2.3, math.sqrt(2.3))}
 MEASURED_CELL = 0.5
 
 
@@ -94,10 +93,6 @@ def summarise(every_trial: Trials, source: MockSource, method: str) -> Simulatio
         return _mean((trials[f"{name}_lo"] <= truth) & (truth <= trials[f"{name}_hi"]))
 
     measured = trials["l_over_sigma"]
-    debiased = {
-        name: median(np.where(measured > least, np.sqrt(np.abs(measured**2 - constant)), 0.0))
-        for name, (constant, least) in DEBIASING.items()
-    }
     pull, classic_pull = rm_pulls(trials, source)
     offsets = angle_offsets(trials["pa0_deg"], source.pa_deg)
     resultant = complex(_mean(np.cos(np.radians(2 * offsets))), _mean(np.sin(np.radians(2 * offsets))))
@@ -109,8 +104,8 @@ def summarise(every_trial: Trials, source: MockSource, method: str) -> Simulatio
         l_over_sigma_true=source.l_ref / source.band_noise if method == "powerlaw" else source.snr,
         l_over_sigma_median=median(measured),
         l_over_sigma_width=width(measured),
-        l_everett_median=debiased["everett"],
-        l_george_median=debiased["george"],
+        l_everett_median=median(EVERETT.apply(measured)),
+        l_george_median=median(GEORGE.apply(measured)),
         n_sigma_median=median(trials["n_sigma"]),
         n_sigma_wilks_median=median(trials["n_sigma_wilks"]),
         detected_frac=_mean(trials["n_sigma"] >= threshold),
@@ -141,14 +136,19 @@ def injected_behind(measured: float, runs: Sequence[Trials]) -> Floats:
     )
 
 
+def even_step(snrs: Sequence[float] | Floats) -> float | None:
+    """The spacing of injected S/N, if they are enough, and even and close enough, for the inverse problem."""
+    steps = np.diff(np.sort(snrs))
+    return None if steps.size < 4 or np.ptp(steps) > 1e-6 or steps[0] > 1 else float(steps[0])
+
+
 def inverse_gaussian(measured: float, snrs: Sequence[float], runs: Sequence[Trials]) -> tuple[float, float]:
     """The centre and width of a Gaussian fitted, as in the paper, to the injected S/N behind a measured one.
 
     It needs evenly spaced S/N that reach well past the measured one on both sides, and one above the plateau.
     """
-    steps = np.diff(sorted(snrs))
     counts = injected_behind(measured, runs)
-    if len(snrs) < 5 or np.ptp(steps) > 1e-6 or steps[0] > 1 or counts.sum() < 20:
+    if even_step(snrs) is None or counts.sum() < 20:
         return math.nan, math.nan
     if max(counts[np.argmax(snrs)], counts[np.argmin(snrs)]) > 0.2 * counts.max():
         return math.nan, math.nan

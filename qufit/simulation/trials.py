@@ -1,7 +1,7 @@
 """Fitting a run of mock spectra."""
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from qufit.core.intervals import ALPHA, RM, Estimate, Uncertainty
 from qufit.core.models import Fit
 from qufit.core.options import MAX_ALPHA
 from qufit.core.polarization import Polarization
-from qufit.core.polish import climb
+from qufit.core.polish import clamp, climb
 from qufit.core.powerlaw import powerlaw_model
 from qufit.core.rmsynth import rm_synthesis
 from qufit.core.scaled_i import METHODS, fit_scaled_i
@@ -57,11 +57,8 @@ def _powerlaw_trials(batch: Batch) -> list[list[dict[str, float]]]:
         uncertainty, valid = Uncertainty(fit), True
         if batch.paper_edges and (uncertainty.at_edge(RM) or uncertainty.at_edge(ALPHA)):
             uncertainty = Uncertainty(Fit(model, pol, fit.search, _beyond_edge(fit)))
-            valid = all(
-                abs(uncertainty.point.at[axis] - min(max(uncertainty.point.at[axis], low), high))
-                <= math.sqrt(uncertainty.covariance[2 * axis])
-                for axis, (low, high) in enumerate(fit.bounds)
-            )
+            beyond = np.subtract(uncertainty.point.at, clamp(uncertainty.point.at, fit.bounds))
+            valid = bool((np.abs(beyond) <= np.sqrt(uncertainty.covariance[::2])).all())
         polarization = Polarization(uncertainty)
         rows.append(
             {
@@ -90,12 +87,7 @@ def _beyond_edge(fit: Fit) -> Peak:
 
 def _scaled_trials(batch: Batch) -> list[list[dict[str, float]]]:
     source = batch.source
-    # The mock spectra hold only the channels in use, so the default range is carried over as it stands.
-    segments = source.channels.rm_segments
-    rm_range = source.channels.options.rm_range or (segments[0][0], segments[-1][1])
-    options = asdict(
-        replace(source.channels.options, rm_range=rm_range if rm_range[0] < rm_range[1] else None)
-    )
+    options = asdict(source.channels.options)
     to_snr = source.snr / source.frac_pol
     rows: list[list[dict[str, float]]] = [[] for _ in METHODS_OF["scaled-i"]]
     for trial in batch.trials:
