@@ -14,10 +14,11 @@ run: $(VENV)/installed  ## Fit a sample spectrum
 test: $(VENV)/installed-dev  ## The tests
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n $(JOBS)
 
-lint: $(VENV)/installed-dev  ## ruff on all code, mypy on the source
+lint: $(VENV)/installed-dev  ## ruff on all code, mypy and the import order on the source
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 validate: $(VENV)/installed  ## The long Monte Carlo checks; SUITES="coverage" picks some
 	$(BIN)/python -m validation $(SUITES)
@@ -25,7 +26,7 @@ validate: $(VENV)/installed  ## The long Monte Carlo checks; SUITES="coverage" p
 paper: $(RUNS)  ## Every run of the paper's Table 1, with its figures, in build/paper
 	$(BIN)/python -m validation.paper build/paper
 
-build/paper/%.csv: configs/%.toml $(wildcard qufit/*/*.py) | $(VENV)/installed-dev
+build/paper/%.csv: configs/%.toml $(shell find qufit -name "*.py") | $(VENV)/installed-dev
 	$(BIN)/qufit simulate --config $< --jobs $(JOBS) --plot build/paper/$* -o $@
 
 bench: .venv-peers/installed $(VENV)/installed  ## Speed, memory and accuracy beside the peers; PARTS="fits" picks some

@@ -8,7 +8,7 @@ from qufit.threads import single_threaded
 
 def main(environment, *names):
     from benchmarks import accuracy, scaling, speed
-    from validation.checks import markdown
+    from testbed.checks import markdown
 
     parts = (speed.fits, speed.processes, speed.jobs, scaling.growth, scaling.limits, accuracy.accuracy)
     for part in parts:

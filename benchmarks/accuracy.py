@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.peers import run_peer
 from qufit import fit_powerlaw, fit_scaled_i
 from qufit.simulation.summary import width
-from tests.support import spectra
+from testbed import spectra
 
 TRIALS, SNR = 500, 20
 PEERS = {  # the true Stokes I is a power law, so a first-order fit in the logarithm is the peers' best model

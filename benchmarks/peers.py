@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.support import spectra
+from testbed import spectra
 
 
 def run_peer(scripts, tool, mocks, limit, **settings):

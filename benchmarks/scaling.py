@@ -12,10 +12,10 @@ from astropy.io import fits
 
 from benchmarks.speed import cold_fit
 from qufit import fit_powerlaw
-from tests.support import spectra
-from tests.support.archives import write_archive
-from tests.support.files import PROGRAM, peak_memory, write_table
-from validation.checks import Figure
+from testbed import spectra
+from testbed.archives import write_archive
+from testbed.checks import Figure
+from testbed.files import PROGRAM, peak_memory, write_table
 
 
 def _lofar(n_chan):

@@ -9,10 +9,10 @@ import numpy as np
 
 from benchmarks.peers import run_peer
 from qufit import Spectrum, fit_powerlaw, fit_scaled_i, simulate
-from qufit.core import transform
-from tests.support import spectra
-from tests.support.files import PROGRAM, peak_memory, write_table
-from validation.checks import Figure
+from qufit.engine import transform
+from testbed import spectra
+from testbed.checks import Figure
+from testbed.files import PROGRAM, peak_memory, write_table
 
 ROUNDS = 3  # each tool is timed in turn, this many times, so that a slow spell of the machine hits all
 

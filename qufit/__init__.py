@@ -4,12 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from qufit.core.powerlaw import fit_powerlaw
-    from qufit.core.results import PowerLawResult, RMSynthesisResult, ScaledIResult, SignificanceResult
-    from qufit.core.rmsynth import rm_synthesis
-    from qufit.core.scaled_i import fit_scaled_i
-    from qufit.core.significance_test import significance
     from qufit.errors import DataError, OptionError, QufitError, ReadError
+    from qufit.estimators.powerlaw import fit_powerlaw
+    from qufit.estimators.results import PowerLawResult, RMSynthesisResult, ScaledIResult, SignificanceResult
+    from qufit.estimators.rmsynth import rm_synthesis
+    from qufit.estimators.scaled_i import fit_scaled_i
+    from qufit.estimators.significance import significance
     from qufit.readers import read_spectra
     from qufit.simulation.study import SimulationResult, simulate
     from qufit.spectrum import Spectrum
@@ -39,11 +39,11 @@ __all__ = [
 _MODULES = (
     "errors",
     "spectrum",
-    "core.results",
-    "core.powerlaw",
-    "core.scaled_i",
-    "core.rmsynth",
-    "core.significance_test",
+    "estimators.results",
+    "estimators.powerlaw",
+    "estimators.scaled_i",
+    "estimators.rmsynth",
+    "estimators.significance",
     "readers",
     "simulation.study",
 )

@@ -11,8 +11,8 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any, Generic, TypeVar
 
-from qufit.core.options import check_between
 from qufit.errors import OptionError, QufitError
+from qufit.options import check_between
 from qufit.threads import single_threaded
 
 Item = TypeVar("Item")

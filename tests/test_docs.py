@@ -12,10 +12,10 @@ import pytest
 
 import qufit as api
 from qufit.cli import COMMANDS, program
-from qufit.core.results import FLAGS
+from qufit.estimators.results import FLAGS
 from qufit.simulation.summary import SimulationRow
-from tests.support.archives import write_archive
-from tests.support.files import ROOT
+from testbed.archives import write_archive
+from testbed.files import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text() for page in PAGES[1:])
@@ -114,12 +114,16 @@ def test_the_example_in_each_help_works(qufit, name):
 
 
 def test_the_core_imports_no_reader_report_or_command():
-    allowed = ("qufit.core", "qufit.arrays", "qufit.errors", "qufit.spectrum")
-    for path in [*(ROOT / "qufit" / "core").glob("*.py"), ROOT / "qufit" / "spectrum.py"]:
+    core = ("models", "engine", "statistics", "estimators")
+    base = ("arrays", "errors", "spectrum", "band", "options", "channels")
+    allowed = tuple(f"qufit.{name}" for name in core + base)
+    for path in [path for name in core for path in (ROOT / "qufit").glob(f"{name}/*.py")] + [
+        ROOT / "qufit" / f"{name}.py" for name in base
+    ]:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 for name in (
-                    [node.module]
+                    [f"{node.module}.{alias.name}" for alias in node.names]
                     if isinstance(node, ast.ImportFrom)
                     else [alias.name for alias in node.names]
                 ):

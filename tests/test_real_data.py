@@ -5,7 +5,7 @@ import pytest
 from astropy.io import fits
 
 from qufit import ReadError, fit_powerlaw, fit_scaled_i, read_spectra
-from qufit.readers.psrfits import Archive
+from qufit.readers.psrfits.archive import Archive
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import pytest
 from astropy import units
 
 from qufit import DataError, fit_powerlaw
-from tests.support import spectra
+from testbed import spectra
 
 
 def test_flagged_channels_are_dropped_and_counted_but_bad_i_is_kept():

@@ -5,8 +5,8 @@ import sys
 from operator import call
 
 from qufit.parallel import Workers
+from testbed.checks import failures, markdown
 from validation import archives, coverage, false_alarms, global_maximum, scaled_i
-from validation.checks import failures, markdown
 
 SUITES = {
     "global-maximum": global_maximum.cases,

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from qufit import fit_powerlaw, read_spectra, significance
-from tests.support import spectra
-from tests.support.archives import Pulsar, write_archive
-from validation.checks import Figure, false_alarm_ratio, share
+from testbed import spectra
+from testbed.archives import Pulsar, write_archive
+from testbed.checks import Figure, false_alarm_ratio, share
 
 RM_RANGE = (-1000, 1000)
 

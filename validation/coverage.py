@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from qufit import fit_powerlaw, significance
-from tests.support import spectra
-from validation.checks import Figure, share
+from testbed import spectra
+from testbed.checks import Figure, share
 
 PARAMETERS = ("rm", "alpha", "l_ref", "pa0_deg")
 

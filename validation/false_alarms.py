@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from qufit import rm_synthesis, significance
-from qufit.core.options import FitOptions
-from qufit.core.significance_test import detection_model
-from tests.support import spectra
-from validation.checks import Figure, false_alarm_ratio
+from qufit.estimators.significance import detection_model
+from qufit.options import FitOptions
+from testbed import spectra
+from testbed.checks import Figure, false_alarm_ratio
 
 LEVELS = (0.05, 0.01, 0.0027)
 CASES = {

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from qufit import fit_powerlaw
-from tests.support import reference, spectra
-from validation.checks import Figure
+from testbed import reference, spectra
+from testbed.checks import Figure
 
 
 def awkward_spectrum(band, seed):

@@ -5,8 +5,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.support.archives import write_archive
-from tests.support.files import ROOT
+from testbed.archives import write_archive
+from testbed.files import ROOT
 
 MOCK = "mock/snr20_00000.txt"
 CALLS = [  # arguments, exit status, and what the output must hold

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from qufit import rm_synthesis
 from qufit.simulation.bands import BANDS, even_channels
-from validation.checks import markdown
+from testbed.checks import markdown
 
 TABLE_1 = {"atca": ("1600", "4.0e5"), "ska1-mid": ("5", "11.6e3"), "lofar-hba": ("0.65", "900")}
 AT_ONE_SNR = [  # what, column, S/N, and the paper's value for each run

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from qufit import fit_powerlaw, fit_scaled_i
-from tests.support import reference, spectra
-from validation.checks import Figure, share
+from testbed import reference, spectra
+from testbed.checks import Figure, share
 
 
 def measure(frac_pol, i_snr, trials=2000, tolerance=5.0):

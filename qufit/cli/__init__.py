@@ -24,7 +24,9 @@ class _Program(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         return (
-            import_module(f"qufit.cli.{cmd_name.replace('-', '_')}").command if cmd_name in COMMANDS else None
+            import_module(f"qufit.cli.commands.{cmd_name.replace('-', '_')}").command
+            if cmd_name in COMMANDS
+            else None
         )
 
     def invoke(self, ctx: click.Context) -> Any:

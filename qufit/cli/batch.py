@@ -15,17 +15,17 @@ import click
 from qufit.cli.console import Destination, progress_bar, say
 from qufit.cli.options import belonging_to, given
 from qufit.cli.work import Input, SideFile, Work
-from qufit.core.models import Model
-from qufit.core.options import FitOptions
-from qufit.core.results import Result
 from qufit.errors import OptionError, ReadError
+from qufit.estimators.results import Result
+from qufit.options import FitOptions
 from qufit.parallel import WorkerError, Workers
 from qufit.readers import STDIN, source_name
 from qufit.readers.content import decode, read_file, read_limited
 from qufit.readers.options import ReadOptions
-from qufit.report.figure import PLOT_FORMATS, require_matplotlib
-from qufit.report.files import PART_MARK, check_outputs, make_folder, unique_stems
+from qufit.report.files.writing import PART_MARK, check_outputs, make_folder, unique_stems
+from qufit.report.plots.figure import PLOT_FORMATS, require_matplotlib
 from qufit.report.rows import Report, Row, columns_of, error_row
+from qufit.statistics.fitting import Model
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -78,13 +78,13 @@ def run_batch(
 
 
 def _render(report: Report) -> RenderableType:
-    from qufit.report.terminal import render_fits
+    from qufit.report.terminal.results import render_fits
 
     return render_fits(report)
 
 
 def _draw(kind: str, model: Model, row: Row) -> bytes:
-    from qufit.report.fit_plot import plot_fit
+    from qufit.report.plots.fit import plot_fit
 
     return plot_fit(model.fit(), row, kind)
 

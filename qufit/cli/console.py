@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from qufit.errors import OptionError, WriteError
-from qufit.report.files import write_whole
-from qufit.report.formats import choose_format, encode
+from qufit.report.files.formats import choose_format, encode
+from qufit.report.files.writing import write_whole
 from qufit.report.numbers import printable
 from qufit.report.rows import Report
 

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import click
 
 from qufit.cli.config import load_config
-from qufit.core.options import FitOptions
-from qufit.report.figure import PLOT_FORMATS
-from qufit.report.formats import FORMATS
+from qufit.options import FitOptions
+from qufit.report.files.formats import FORMATS
+from qufit.report.plots.figure import PLOT_FORMATS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _DEFAULTS = FitOptions()

@@ -7,16 +7,16 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qufit.core.models import Model
-from qufit.core.options import FitOptions
-from qufit.core.results import Result
 from qufit.errors import QufitError, ReadError, WriteError
+from qufit.estimators.results import Result
+from qufit.options import FitOptions
 from qufit.readers import iter_spectra
-from qufit.readers.assemble import Unreadable
 from qufit.readers.options import ReadOptions
-from qufit.report.files import PART_MARK, UniqueNames, safe_name, write_whole
+from qufit.readers.tables.assemble import Unreadable
+from qufit.report.files.writing import PART_MARK, UniqueNames, safe_name, write_whole
 from qufit.report.rows import Row, error_row
 from qufit.spectrum import Spectrum
+from qufit.statistics.fitting import Model
 
 Drawing = Callable[[Model, Row], bytes]
 

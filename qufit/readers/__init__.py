@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from qufit.errors import ReadError
-from qufit.readers import content, tables
-from qufit.readers.assemble import Unreadable, to_spectra
+from qufit.readers import content
 from qufit.readers.options import ReadOptions
-from qufit.readers.text import read_text
+from qufit.readers.tables import declared
+from qufit.readers.tables.assemble import Unreadable, to_spectra
+from qufit.readers.text.table import read_text
 from qufit.spectrum import Spectrum
 
 STDIN = "-"
@@ -53,8 +54,8 @@ def iter_spectra(
         raw = content.read_whole(stream)
     _refuse_archive_options(options)
     text = content.decode(raw)
-    kind = tables.text_format(text)
-    for table in tables.read_declared(raw, text, kind, options) if kind else [read_text(text, options)]:
+    kind = declared.text_format(text)
+    for table in declared.read_declared(raw, text, kind, options) if kind else [read_text(text, options)]:
         if not "".join(table.values.get("name", ())).isascii() and content.is_code_page(raw):
             table.notes.append("names were read as Windows-1252; if they look wrong, save the file as UTF-8")
         yield from to_spectra(table, source, options)
@@ -63,19 +64,19 @@ def iter_spectra(
 def _from_fits(stream: IO[bytes], source: str, options: ReadOptions) -> Iterator[Spectrum | Unreadable]:
     from astropy.io import fits
 
-    from qufit.readers.archive_spectra import archive_spectra
-    from qufit.readers.psrfits import Archive, is_archive
+    from qufit.readers.psrfits.archive import Archive, is_archive
+    from qufit.readers.psrfits.spectra import archive_spectra
 
     size = stream.seek(0, os.SEEK_END)
     stream.seek(0)
-    with tables.astropy_reading("FITS"):
+    with declared.astropy_reading("FITS"):
         hdus = fits.open(stream, memmap=False, lazy_load_hdus=False)
         archive = Archive(hdus, stream, size) if is_archive(hdus) else None
     if archive is not None:
         yield from archive_spectra(archive, source, options)
         return
     _refuse_archive_options(options)
-    for table in tables.read_fits_tables(hdus, size, options):
+    for table in declared.read_fits_tables(hdus, size, options):
         yield from to_spectra(table, source, options)
 
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from qufit.arrays import Range
-from qufit.core.options import check_between
 from qufit.errors import OptionError
-from qufit.readers.names import Column, given_columns
-from qufit.readers.units import hertz_per
+from qufit.options import check_between
+from qufit.readers.tables.names import Column, given_columns
+from qufit.readers.tables.units import hertz_per
 
 
 @dataclass(frozen=True, kw_only=True)

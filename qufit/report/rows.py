@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from qufit.core.results import Result
+from qufit.estimators.results import Result
 
 Row = dict[str, Any]
 _RM_UNIT = "rad / m2"

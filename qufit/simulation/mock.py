@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from qufit.arrays import Complexes, Floats
-from qufit.core.band import sinc
-from qufit.core.channels import Channels
+from qufit.band import sinc
+from qufit.channels import Channels
 from qufit.spectrum import Spectrum
 
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from qufit.arrays import Range
-from qufit.core.channels import MIN_CHANNELS, Channels
-from qufit.core.options import MAX_ALPHA, MAX_RM, FitOptions, check_between, check_choice, check_range
+from qufit.channels import MIN_CHANNELS, Channels
 from qufit.errors import OptionError
+from qufit.options import MAX_ALPHA, MAX_RM, FitOptions, check_between, check_choice, check_range
 from qufit.parallel import WorkerError, Workers
 from qufit.simulation.bands import BANDS, even_channels
 from qufit.simulation.mock import MockSource

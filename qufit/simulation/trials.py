@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qufit.arrays import Floats
-from qufit.core.distributions import interval_factor
-from qufit.core.intervals import ALPHA, RM, Estimate, Uncertainty
-from qufit.core.models import Fit
-from qufit.core.options import MAX_ALPHA
-from qufit.core.polarization import Polarization
-from qufit.core.polish import clamp, climb
-from qufit.core.powerlaw import powerlaw_model
-from qufit.core.rmsynth import rm_synthesis
-from qufit.core.scaled_i import METHODS, fit_scaled_i
-from qufit.core.search import Peak
+from qufit.engine.polish import clamp, climb
+from qufit.engine.search import Peak
+from qufit.estimators.powerlaw import powerlaw_model
+from qufit.estimators.rmsynth import rm_synthesis
+from qufit.estimators.scaled_i import METHODS, fit_scaled_i
+from qufit.options import MAX_ALPHA
 from qufit.simulation.mock import MockSource
 from qufit.spectrum import Spectrum
+from qufit.statistics.distributions import interval_factor
+from qufit.statistics.fitting import Fit
+from qufit.statistics.intervals import ALPHA, RM, Estimate, Uncertainty
+from qufit.statistics.polarization import Polarization
 
 RATIO_METHOD = "q-over-i"
 METHODS_OF = {"powerlaw": ("powerlaw",), "scaled-i": (*METHODS, RATIO_METHOD)}

@@ -10,9 +10,9 @@ import pytest
 from astropy.table import Table
 
 import qufit as api
-from tests.support import spectra
-from tests.support.archives import write_archive
-from tests.support.files import write_table
+from testbed import spectra
+from testbed.archives import write_archive
+from testbed.files import write_table
 
 
 def ends(names, *suffixes):

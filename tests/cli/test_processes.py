@@ -16,7 +16,7 @@ import psutil
 import pytest
 
 from qufit.parallel import WorkerError, Workers
-from tests.support.files import PROGRAM, ROOT, write_table
+from testbed.files import PROGRAM, ROOT, write_table
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qufit.report.files import UniqueNames
+from qufit.report.files.writing import UniqueNames
 from qufit.report.numbers import concise, plus_minus, probability
 
 

@@ -6,8 +6,8 @@ import pytest
 
 from qufit import OptionError, fit_powerlaw, read_spectra, simulate
 from qufit.simulation import summary
-from tests.support import spectra
-from tests.support.files import ROOT, write_table
+from testbed import spectra
+from testbed.files import ROOT, write_table
 
 SMALL = {"freq_range": (856, 1712), "nchan": 32, "rm_range": (-300, 300)}
 

@@ -1,0 +1,67 @@
+"""qufit extract"""
+
+from typing import Any
+
+import click
+import numpy as np
+
+from qufit import __version__
+from qufit.cli import options
+from qufit.cli.console import Destination, say
+from qufit.errors import ReadError
+from qufit.readers import iter_named_spectra
+from qufit.readers.options import ReadOptions
+from qufit.report.files.spectra import channel_columns, encode_channels
+from qufit.report.files.writing import check_outputs
+
+
+@click.command("extract")
+@click.argument("archive", type=click.Path(readable=False))
+@options.shared(*options.ARCHIVES, *options.OUTPUT, "--config")
+def command(archive: str, **arguments: Any) -> None:
+    """Write a folded PSRFITS archive's per-channel table.
+
+    The table holds the plain sum over the pulse. With --phase-bins or --per-subint, a name column tells its
+    spectra apart.
+
+    \b
+    Example, for a full-Stokes archive:
+      qufit extract pulsar.ar -o pulsar.ecsv
+    """
+    arguments = options.given(arguments)
+    read_options, destination = (
+        ReadOptions(**options.belonging_to(ReadOptions, arguments)),
+        Destination(arguments, else_text=True),
+    )
+    if destination.format == "json":
+        raise click.UsageError("the fitting commands do not read JSON; choose csv, ecsv, fits or table")
+    check_outputs(destination.files, [archive, arguments.get("config", archive)])
+    parts, origins = [], []
+    for spectrum in iter_named_spectra(archive, read_options):
+        if spectrum.phase_resolved is None:
+            raise ReadError(f"{archive}: is a table already; give it to a fitting command")
+        columns = channel_columns(spectrum)
+        if spectrum.channel_width_hz is not None:
+            columns["width_hz"] = spectrum.channel_width_hz
+        columns["noise_dof"] = np.full(len(spectrum), spectrum.noise_dof, dtype=float)
+        parts.append(
+            columns | ({"name": np.full(len(spectrum), spectrum.origin.part)} if spectrum.origin.part else {})
+        )
+        origins.append(spectrum.origin)
+    first = origins[0]
+    for note in first.notes:
+        say("warning", f"{archive}: {note}")
+    header = {
+        "creator": f"qufit {__version__}",
+        "archive": archive,
+        "pulsar": first.name,
+        "mjd": float(np.mean([origin.mjd or 0.0 for origin in origins])),
+        "on_pulse": "; ".join(dict.fromkeys(origin.on_pulse for origin in origins)),
+        "off_pulse": first.off_pulse,
+    }
+    table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    destination.send(encode_channels(table, destination.format, header))
+    say(
+        "note",
+        f"{first.name}, MJD {header['mjd']:.5f}; on pulse {header['on_pulse']}, off pulse {first.off_pulse}",
+    )

@@ -1,0 +1,27 @@
+"""qufit fit-powerlaw"""
+
+from functools import partial
+from typing import Any
+
+import click
+
+from qufit.cli import options
+from qufit.cli.batch import run_batch
+from qufit.estimators.powerlaw import fit_powerlaw
+from qufit.estimators.results import PowerLawResult
+from qufit.estimators.significance import detection_model
+
+
+@click.command("fit-powerlaw")
+@options.fitting(*options.POWER_LAW, "--phase-sum")
+def command(**arguments: Any) -> None:
+    """Fit RM, spectral index, polarized flux and angle.
+
+    FILE is a table of Stokes Q and U against frequency, a folded PSRFITS archive, or - for standard input.
+
+    \b
+    Example:
+      qufit simulate --band atca --snr 20 --rm 900 --trials 1 --write-spectra mock
+      qufit fit-powerlaw mock/*.txt --rm-range -5000 5000
+    """
+    run_batch(arguments, PowerLawResult, fit_powerlaw, partial(detection_model, "powerlaw"), {})

@@ -1,0 +1,36 @@
+"""qufit fit-scaled-i"""
+
+from functools import partial
+from typing import Any
+
+import click
+
+from qufit.cli import options
+from qufit.cli.batch import run_batch
+from qufit.estimators.results import ScaledIResult
+from qufit.estimators.scaled_i import METHODS, fit_scaled_i
+from qufit.estimators.significance import detection_model
+
+
+@click.command("fit-scaled-i")
+@click.option(
+    "--method",
+    type=click.Choice(METHODS),
+    default=METHODS[0],
+    show_default=True,
+    help="The last three are the paper's, and are biased when Stokes I is faint.",
+)
+@options.fitting()
+def command(method: str, **arguments: Any) -> None:
+    """Fit RM and polarized fraction, for L proportional to Stokes I.
+
+    This suits a pulsar that scintillates, or any spectrum that is no power law.
+
+    \b
+    Example:
+      qufit simulate --band atca --snr 20 --rm 900 --trials 1 --write-spectra mock
+      qufit fit-scaled-i mock/*.txt --format csv
+    """
+    run_batch(
+        arguments, ScaledIResult, fit_scaled_i, partial(detection_model, "scaled-i"), {"method": method}
+    )

@@ -1,1 +1,0 @@
-"""The estimators: arrays in, frozen results out. Nothing here reads, writes or prints."""

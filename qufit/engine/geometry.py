@@ -1,0 +1,100 @@
+"""The likelihood's own metric on the (RM, alpha) plane, which sets the grid and the number of trials.
+
+A unit step in RM has length a = 2 std(lambda^2), and one in alpha has length b = std(ln nu), each weighted as
+the model weights the channels. Two models a short distance s apart share a fraction 1 - s^2 of their power.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qufit.arrays import Floats, Range
+from qufit.band import sinc
+from qufit.engine.likelihood import Design
+
+GRID_SPACING = 0.4
+_BLOCK = 32_768  # channels at a time
+
+
+class Extent(NamedTuple):
+    """The size of a search region in that metric."""
+
+    pieces: int
+    half_perimeter: float
+    area: float
+    twist: float  # mean squared correlation of lambda^2 with ln nu
+    mirrored: float  # the share of the RM range whose negative is also searched
+    mirror_correlation: float  # of the models at RM and -RM; nonzero when Q and U differ in noise
+
+
+class Geometry:
+    def __init__(self, design: Design, segments: Sequence[Range], alpha_bounds: Range) -> None:
+        low, high = alpha_bounds
+        band = float(design.log_freq[-1] - design.log_freq[0])
+        count = 1 if low == high else 4 + math.ceil(1.2 * (high - low) * band)
+        alphas = low + (high - low) / max(count - 1, 1) * np.arange(count)
+        alpha_step = (high - low) / max(count - 1, 1)
+        span = sum(stop - start for start, stop in segments)
+
+        # Channel averaging weights the channels differently at each RM; otherwise one RM serves for all.
+        rms = [0.0] if design.width is None else _spread_over(segments, span, 16)
+        metrics = np.array([_metric(design, alphas, rm) for rm in rms])
+        a, b, correlation, mirror = metrics.transpose(1, 0, 2)  # each (RM, alpha)
+        trapezoid = np.full(count, alpha_step)
+        trapezoid[[0, -1]] /= 2
+        density = a * b * trapezoid
+        total = float(density.sum())
+        self.extent = Extent(
+            pieces=len(segments),
+            half_perimeter=(
+                span * float(a[:, 0].sum() + a[:, -1].sum()) / 2
+                + len(segments) * float((b @ trapezoid).sum())
+            )
+            / len(rms),
+            area=span * total / len(rms),
+            twist=float((density * correlation**2).sum()) / total if total else 0.0,
+            mirrored=_mirrored_span(segments) / span if span else 0.0,
+            mirror_correlation=float((a * mirror).sum() / a.sum()),
+        )
+        self.scale = (float(a.max()), float(b.max()))
+        self.largest_mirror_correlation = float(mirror.max())
+
+        widest = b.max(axis=0)
+        distance = np.cumsum(widest) * alpha_step - (widest + widest[0]) * alpha_step / 2
+        rows = 1 + math.ceil(distance[-1] / GRID_SPACING)
+        self.alphas: Floats = np.interp(np.arange(rows) * (distance[-1] / max(rows - 1, 1)), distance, alphas)
+        self.alphas[-1] = high
+
+
+def _metric(design: Design, alphas: Floats, rm: float) -> Floats:
+    """a, b, the correlation of lambda^2 with ln nu, and that of RM with -RM, at each alpha."""
+    sums = np.zeros((6, alphas.size))
+    imbalance = np.zeros(alphas.size, dtype=complex)
+    for start in range(0, design.x.size, _BLOCK):
+        block = slice(start, start + _BLOCK)
+        power = np.exp(2 * alphas[:, None] * design.log_freq[block])
+        if design.width is not None:
+            power *= sinc(rm * design.width[block]) ** 2
+        sums += (design.powers[:, block] * design.weight[block]) @ power.T
+        if design.imbalance is not None:
+            imbalance += power @ design.imbalance[block]
+    _, x, log, xx, cross, log2 = sums / sums[0]
+    # The floors are the rounding of these differences, reached when one channel has all the weight.
+    std_x = np.sqrt(np.maximum(xx - x * x, 1e-14 * xx + 1e-100))
+    std_log = np.sqrt(np.maximum(log2 - log * log, 1e-14 * log2 + 1e-100))
+    correlation = np.minimum(np.abs(cross - x * log) / (std_x * std_log), 1)
+    return np.array([2 * std_x, std_log, correlation, np.abs(imbalance) / sums[0]])
+
+
+def _spread_over(segments: Sequence[Range], span: float, count: int) -> list[float]:
+    """Evenly spaced RMs along the segments, laid end to end."""
+    ends = np.cumsum([stop - start for start, stop in segments])
+    along = (np.arange(count) + 0.5) * span / count
+    which = np.searchsorted(ends, along)
+    return [segments[k][1] - float(ends[k] - position) for k, position in zip(which, along, strict=True)]
+
+
+def _mirrored_span(segments: Sequence[Range]) -> float:
+    return sum(max(0.0, min(b, -c) - max(a, -d)) for a, b in segments for c, d in segments)

@@ -1,0 +1,193 @@
+"""The likelihood for L proportional to a noisy Stokes I (the paper's appendix B), and its optimisation.
+
+The parameters are the fraction p, the phase of Q + iU at the band's centre, RM, and ln(eta^2). In each channel
+the true I is solved for; what is then left of chi^2 is the paper's fac_1.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qufit.arrays import Complexes, Floats, Range
+from qufit.band import sinc_derivatives
+from qufit.channels import Channels
+from qufit.engine.likelihood import phasor
+
+FRACTION, PHASE, RM, LOG_VARIANCE = range(4)
+MAX_FRACTION = 100.0  # with no signal in I the fraction runs away
+
+
+class State(NamedTuple):
+    at: Floats
+    value: float  # -2 ln(likelihood), less its constants
+    gradient: Floats
+    hessian: Floats
+    fac1: float  # summed over channels
+    i_model: Floats
+    model: Complexes  # the fraction seen in each channel
+
+
+class ScaledLikelihood:
+    """The likelihood with the true I profiled out, or with `marginal` integrated out."""
+
+    def __init__(self, channels: Channels, x: Floats, i_variance: Floats, *, marginal: bool = False) -> None:
+        self.channels, self.x, self.i_variance, self.marginal = channels, x, i_variance, marginal
+        self.width = channels.lambda2_width if channels.options.channel_average else None
+
+    def _chain(self, at: Floats) -> tuple[Floats, Floats, Floats, tuple[Floats, Floats] | None]:
+        """Each channel's fraction, and the derivatives of it and of its phase in the first three parameters."""
+        by_size, by_phase = np.zeros((2, 3, self.x.size))
+        by_phase[PHASE], by_phase[RM] = 1.0, 2 * self.x
+        if self.width is None:
+            by_size[FRACTION] = 1.0
+            return at[FRACTION] * by_size[FRACTION], by_size, by_phase, None
+        left, slope, bend = sinc_derivatives(at[RM], self.width)
+        by_size[FRACTION], by_size[RM] = left, at[FRACTION] * slope
+        return at[FRACTION] * left, by_size, by_phase, (slope, at[FRACTION] * bend)
+
+    def _weights(self, at: Floats) -> tuple[Complexes, Floats, Floats, Floats]:
+        """The model's direction, the weights along it and across it, and their cross term."""
+        turn = phasor(at[PHASE] + 2 * at[RM] * self.x)
+        scale = math.exp(-at[LOG_VARIANCE])
+        weight_q, weight_u = self.channels.weight_q * scale, self.channels.weight_u * scale
+        difference = weight_u - weight_q
+        along = weight_q + difference * turn.imag**2
+        return (
+            turn,
+            along,
+            weight_q + weight_u - along,
+            difference * turn.real * turn.imag,
+        )
+
+    def at(self, at: Floats) -> State:
+        channels, i_variance = self.channels, self.i_variance
+        size, by_size, by_phase, second = self._chain(at)
+        turn, along, across, cross = self._weights(at)
+        derotated = channels.pol * turn.conj()
+        sideways = derotated.imag
+        sharing = i_variance * size * size * along  # how much Q and U know about I, beside I itself
+        left = 1 / (1 + sharing)
+        i_spread = i_variance * left
+        pull = left * (along * (derotated.real - size * channels.i) + cross * sideways)
+        i_shift = i_variance * size * pull
+        i = channels.i + i_shift
+        radial = (pull - cross * sideways) / along
+        twist = cross * radial + across * sideways
+        pol_chi2 = float(radial @ pull + sideways @ twist)
+        fac1 = pol_chi2 + float(i_shift @ (i_shift / i_variance))
+
+        # Half-derivatives in each channel's size (s), phase (p) and ln eta^2 (v), with I following its best
+        # value. They are arranged so that nothing cancels when Q and U are far less noisy than I.
+        flux = size * i
+        s, p = -i * pull, -flux * twist
+        lean, follow = flux * cross - twist, left * (i + i_shift)
+        ss = i * i * along * left + i_spread * pull * (2 * flux * along - pull)
+        sp, sv = lean * follow, pull * follow
+        pp = flux * (flux * across + pull) - i_spread * (size * lean) ** 2
+        pv = -p - i_spread * size * size * lean * pull
+        v, vv = channels.size - pol_chi2 / 2, pol_chi2 / 2 - float(i_spread @ (size * pull) ** 2)
+        value = fac1 + 2 * channels.size * at[LOG_VARIANCE]
+        if self.marginal:  # adds 2 ln(sigma_I fac_2) = ln(1 + sharing)
+            value += float(np.log1p(sharing).sum())
+            ms, mp, share = i_spread * size * along, i_spread * size * size * cross, sharing / (1 + sharing)
+            s, p, v = s + ms, p + mp, v - float(share.sum()) / 2
+            ss = ss + i_spread * along - 2 * ms * ms
+            sp = sp + 2 * i_spread * size * cross - 2 * ms * mp
+            pp = pp + i_spread * size * size * (across - along) - 2 * mp * mp
+            sv, pv, vv = sv - ms * (1 - share), pv - mp * (1 - share), vv + float(share @ (1 - share)) / 2
+
+        hessian = np.empty((4, 4))
+        hessian[:3, :3] = _quadratic(by_size, by_phase, ss, sp, pp)
+        hessian[3, :3] = hessian[:3, 3] = by_size @ sv + by_phase @ pv
+        hessian[3, 3] = vv
+        if second is not None:
+            hessian[[FRACTION, RM], [RM, FRACTION]] += s @ second[0]
+            hessian[RM, RM] += s @ second[1]
+        gradient = np.append(by_size @ s + by_phase @ p, v)
+        return State(at, value, 2 * gradient, 2 * hessian, fac1, i, size * turn)
+
+    def score_covariance(self, state: State) -> Floats:
+        """The variance of the gradient in the first three parameters: the J of the sandwich.
+
+        It is the model's expectation, as the sum of squared scores is itself too noisy with few channels.
+        """
+        size, by_size, by_phase, _ = self._chain(state.at)
+        _, along, across, cross = self._weights(state.at)
+        left = 1 / (1 + self.i_variance * size * size * along)
+        power = 4 * state.i_model**2
+        sideways = across - self.i_variance * left * (size * cross) ** 2
+        return _quadratic(
+            by_size,
+            by_phase,
+            power * along * left,
+            power * size * cross * left,
+            power * size * size * sideways,
+        )
+
+    def white_residual(self, state: State) -> Complexes:
+        """Residuals in Q and U with their full noise: solving for I absorbs part of it along the model."""
+        scale = math.exp(-state.at[LOG_VARIANCE])
+        weight_q, weight_u = self.channels.weight_q * scale, self.channels.weight_u * scale
+        model = state.model
+        residual = self.channels.pol - model * state.i_model
+        root = np.sqrt(1 + self.i_variance * (weight_q * model.real**2 + weight_u * model.imag**2))
+        overlap = weight_q * model.real * residual.real + weight_u * model.imag * residual.imag
+        white: Complexes = residual + model * overlap * self.i_variance / (1 + root)
+        return white
+
+
+def _quadratic(by_size: Floats, by_phase: Floats, ss: Floats, sp: Floats, pp: Floats) -> Floats:
+    return (by_size * ss + by_phase * sp) @ by_size.T + (by_size * sp + by_phase * pp) @ by_phase.T
+
+
+def minimise(likelihood: ScaledLikelihood, start: Floats, rm_bounds: Range, variance_bounds: Range) -> State:
+    """Damped Newton steps to the nearest minimum. Bounds with equal ends hold RM or ln(eta^2)."""
+    low = np.array([1e-12, -np.inf, rm_bounds[0], variance_bounds[0]])
+    high = np.array([MAX_FRACTION, np.inf, rm_bounds[1], variance_bounds[1]])
+    reach = np.array([np.inf, 0.5, 0.25 / likelihood.x.std(), 2.0])
+    state = likelihood.at(np.clip(start, low, high))
+    for _ in range(100):
+        at, gradient = state.at, state.gradient
+        free = ~(((at <= low) & (gradient >= 0)) | ((at >= high) & (gradient <= 0)))
+        step = np.zeros(4)
+        step[free] = -positive_inverse(state.hessian[free][:, free]) @ gradient[free]
+        if -step @ gradient < 1e-9:
+            break
+        reach[FRACTION] = at[FRACTION] * (0.9 if step[FRACTION] < 0 else 3)
+        step /= max(1.0, float(np.abs(step / reach).max()))
+        for _ in range(12):
+            trial = likelihood.at(np.clip(at + step, low, high))
+            if trial.value < state.value:
+                break
+            step /= 4
+        else:
+            break
+        state = trial
+    return state
+
+
+def positive_inverse(matrix: Floats) -> Floats:
+    """The inverse of a symmetric matrix of any scaling, with its eigenvalues made positive."""
+    scale = 1 / np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-300))
+    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
+    vectors = vectors * scale[:, None]
+    inverse: Floats = (vectors / np.maximum(np.abs(values), 1e-12)) @ vectors.T
+    return inverse
+
+
+def calibrate(likelihood: ScaledLikelihood, start: Floats, rm_bounds: Range, floor: float, dof: int) -> State:
+    """Minimise fac_1 at the eta for which its sum equals its degrees of freedom. `floor` bounds ln(eta^2)."""
+    at = start.copy()
+    for _ in range(50):
+        state = minimise(likelihood, at, rm_bounds, (at[LOG_VARIANCE], at[LOG_VARIANCE]))
+        pol_chi2 = 2 * likelihood.channels.size - state.gradient[LOG_VARIANCE]  # = -d fac_1 / d ln(eta^2)
+        if not pol_chi2 > 0:
+            break
+        step = min(max(math.log(state.fac1 / dof) * state.fac1 / pol_chi2, -3.0), 3.0)
+        step = max(step, floor - at[LOG_VARIANCE])
+        if abs(step) < 1e-6:
+            break
+        at = state.at.copy()
+        at[LOG_VARIANCE] += step
+    return state

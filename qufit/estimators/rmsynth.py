@@ -1,0 +1,149 @@
+"""Weighted RM synthesis: the three forms of the paper's section 2.3."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qufit import band
+from qufit.arrays import Complexes, Floats
+from qufit.engine.likelihood import phasor, solve
+from qufit.engine.transform import Block, Transform, fourier_sums
+from qufit.errors import DataError
+from qufit.estimators.columns import common_columns, peak_flags
+from qufit.estimators.powerlaw import powerlaw_channels
+from qufit.estimators.results import RMSynthesisResult
+from qufit.estimators.scaled_i import scaled_channels, stokes_i_flags, template_model, weak_assumptions_fail
+from qufit.options import ONE_SIGMA, FitOptions, check_choice
+from qufit.spectrum import Spectrum
+from qufit.statistics.debiasing import EVERETT, GEORGE
+from qufit.statistics.fitting import Detection, Fit, Model, fitted_noise, weak_model
+from qufit.statistics.intervals import RM, Uncertainty
+from qufit.statistics.polarization import Polarization
+
+WEIGHTINGS = ("variance", "uniform", "stokes-i")
+_DEBIAS_SNR = 5.0
+_MAX_SPECTRUM_POINTS = 5_000_000
+
+
+def classic_rm_err(fwhm: float, snr: Any) -> Any:
+    return fwhm / (2 * snr)
+
+
+def classic_angle_err_deg(lambda2: Floats, snr: Any) -> Any:
+    """The paper's err_chi (section 3.6)."""
+    low, high = float(lambda2.min()), float(lambda2.max())
+    return math.degrees(math.sqrt(1 + 3 * ((high + low) / (high - low)) ** 2)) / (2 * snr)
+
+
+def synthesis_model(weighting: str, spectrum: Spectrum, options: FitOptions) -> Model:
+    check_choice("--weighting", weighting, WEIGHTINGS)
+    if weighting == "stokes-i":
+        return weak_model(scaled_channels(spectrum, options))
+    channels = powerlaw_channels(spectrum, options, joint=False)
+    if weighting == "variance":
+        return Model(channels)
+    level = np.full(channels.size, 1 / channels.mean_variance.mean())
+    return Model(channels, weights=(level, level))
+
+
+def rm_synthesis(spectrum: Spectrum, *, weighting: str = WEIGHTINGS[0], **options: Any) -> RMSynthesisResult:
+    """Find the peak of the RM spectrum. With `stokes-i` weighting its amplitude is a fraction of I.
+
+    `variance` and `uniform` take the source's spectrum as flat; for a steep one `fit_powerlaw` is more precise.
+    The other options are those of `fit_powerlaw`, less the ones about alpha.
+    """
+    fit = synthesis_model(weighting, spectrum, FitOptions(**options)).fit()
+    channels = fit.channels
+    uncertainty = Uncertainty(fit)
+    polarization = Polarization(uncertainty)
+    rm, amplitude, angle = uncertainty.parameter(RM), polarization.amplitude(), polarization.angle()
+    errors = (rm.err, amplitude.err, angle.err)
+    flags, detection, eta, snr = peak_flags(uncertainty), fit.detection, fit.noise.eta, fit.snr
+    if weighting == "stokes-i":
+        i_variance = eta**2 * channels.mean_variance if channels.i_variance is None else channels.i_variance
+        flags |= stokes_i_flags(channels, i_variance)
+        flags["weak_assumptions_fail"] = weak_assumptions_fail(fit, i_variance)
+        honest = template_model(channels).fit().detection
+        detection = detection._replace(log10_p=honest.log10_p, n_sigma=honest.n_sigma)
+    elif weighting == "uniform":
+        eta, snr, errors = _uniform_errors(fit)
+        detection = _uniform_detection(fit)
+        stretch = errors[0] / rm.err if rm.err else 1.0
+        low, high = (rm.value + stretch * (end - rm.value) for end in (rm.lo, rm.hi))
+        rm = rm._replace(err=errors[0], lo=max(low, fit.bounds[RM][0]), hi=min(high, fit.bounds[RM][1]))
+
+    fwhm, snr = band.rmsf_fwhm(channels.freq_hz, channels.width_hz), max(snr, 1e-100)
+    meaningful = snr >= _DEBIAS_SNR and detection.n_sigma >= channels.options.threshold
+    bias = (GEORGE if fit.model.free[RM] else EVERETT).excess
+    columns = common_columns(fit.model, fit.point.at, rm.err, detection, flags)
+    columns |= rm.columns("rm")
+    return RMSynthesisResult(
+        **columns,
+        weighting=weighting,
+        eta=eta,
+        snr=snr,
+        rmsf_fwhm=fwhm,
+        rm_max=channels.rm_max,
+        l_peak=amplitude.value,
+        l_peak_err=errors[1],
+        pa0_deg=angle.value,
+        pa0_deg_err=errors[2],
+        rm_err_classic=classic_rm_err(fwhm, snr),
+        pa0_err_classic_deg=classic_angle_err_deg(channels.lambda2, snr),
+        l_debiased=amplitude.value * math.sqrt(1 - bias / snr**2) if meaningful else math.nan,
+    )
+
+
+def _uniform_detection(fit: Fit) -> Detection:
+    """On noise, the unweighted sum is the inverse-variance sum with the variance as its template.
+
+    A bright source does not have that spectrum, so its own residuals measure the noise when they are smaller.
+    """
+    channels = fit.channels
+    null = Model(channels, template=channels.mean_variance / channels.mean_variance.mean()).fit()
+    return null.detection_given(min(null.chi2, max(channels.chi2(fit.residual), fit.chi2 * 1e-6)))
+
+
+def _uniform_errors(fit: Fit) -> tuple[float, float, tuple[float, float, float]]:
+    """eta, the S/N and the errors of RM, amplitude and angle, with the true noise put through equal weights."""
+    channels, design = fit.channels, fit.model.design
+    noise = fitted_noise(channels, max(channels.chi2(fit.residual), 1e-300), fit.n_parameters)
+    model = fit.surface.model(fit.point)
+    size = abs(fit.point.amplitude)
+    slopes = np.array([model, 1j * model, 2j * design.x * model][: fit.n_parameters]) / size
+    response = np.linalg.pinv(np.hstack([slopes.real, slopes.imag]).T)
+    if not fit.model.free[RM]:
+        response = np.vstack([response, np.zeros(2 * channels.size)])
+    variances = 1 / np.concatenate([channels.weight_q, channels.weight_u])
+    by_size, by_phase, by_rm = response
+    size_std, phase_std, rm_std = (
+        math.sqrt(row**2 @ variances)
+        for row in (by_size, by_phase - 2 * design.lambda2_centre * by_rm, by_rm)
+    )
+    scale = noise.factor(ONE_SIGMA) * math.sqrt(noise.variance)
+    errors = (scale * rm_std / size, scale * size_std, math.degrees(scale * phase_std / size / 2))
+    return noise.eta, size / (noise.eta * size_std), errors
+
+
+class RMSpectrum(NamedTuple):
+    rm: Floats
+    pol: Complexes  # the intrinsic Q + iU that each RM implies
+    spread: Complexes  # the RM spread function, at each RM's offset from the middle of the range
+
+
+def rm_spectrum(model: Model) -> RMSpectrum:
+    """The RM spectrum over the whole range, excluded parts too, at about 12 points across a peak."""
+    design, segments = model.design, model.channels.rm_segments
+    half = math.ceil((segments[-1][1] - segments[0][0]) / model.grid.step)
+    if 2 * half > _MAX_SPECTRUM_POINTS:
+        raise DataError(f"the RM spectrum would have {2 * half:,} points; narrow --rm-range to write it")
+    block = Block(segments[0][0], (segments[-1][1] - segments[0][0]) / max(2 * half, 1), 2 * half + 1)
+    transform = Transform(design, np.zeros(1), 1e-9)
+    norm, skew = transform.matrix_sums(block)
+    sums = transform.data_sums(model.surface(model.channels.pol).weighted, block)
+    pol = solve(norm, 0j if skew is None else skew, sums)[0] * phasor(-2 * design.lambda2_centre * block.rms)
+    weight = (model.weight_q + model.weight_u) * model.template**2
+    offsets = block._replace(start=-half * block.step)
+    spread = fourier_sums(-2 * model.channels.lambda2, (weight / weight.sum())[None], offsets, 1e-9)[0]
+    return RMSpectrum(block.rms, pol, spread)

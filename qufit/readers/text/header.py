@@ -1,0 +1,164 @@
+"""Where the data of a text table begin, and what the lines above them call the columns."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from qufit.errors import ReadError
+from qufit.readers.tables.names import Column, describe, has_required
+from qufit.readers.tables.units import is_known_unit
+from qufit.readers.text.dialect import COMMENT_MARKS, Dialect
+
+_RULE = re.compile(r"[\s,;|+=_*~:\"-]*")
+_WORD = re.compile(r"(?i:stokes\s+)?[^\s,;|]+?(?:\s*[(\[][^)\]]*[)\]]|\s+/\s*\S+|(?=[\s,;|]|$))")
+_LABEL = re.compile(r"^(?:[^:=(\[,;\t]*[:=]|(?:columns|cols|format)\s)", re.IGNORECASE)  # as in `Columns:`
+_NUMBERED = re.compile(r"(?:col(?:umn)?\.?\s*)?\(?(\d+)\)?\s*[:=.-]?\s+(.+)", re.IGNORECASE)
+_MAX_PREAMBLE = 5000
+
+
+class Header(NamedTuple):
+    columns: list[Column] | None  # None when nothing names them
+    first_row: int  # index of the line on which the data begin
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip(' \t"').startswith(COMMENT_MARKS) and not line.startswith("#N/A")
+
+
+def is_filler(line: str) -> bool:
+    """A comment, a blank row or a ruled line."""
+    return not line[:1].isdigit() and (is_comment(line) or bool(_RULE.fullmatch(line)))
+
+
+def find_header(lines: Sequence[str], dialect: Dialect, widths: range, *, names_given: bool) -> Header:
+    """`widths` runs from the cells that a typical row fills to those it has: the last ones may be blank."""
+    width, first = widths.start, _first_numeric_line(lines, dialect, widths)
+    above = [index for index in range(first - 1, -1, -1) if not _RULE.fullmatch(_bare(lines[index]))]
+    for index in above:
+        columns = _names_in(lines[index], dialect, widths)
+        if columns is None:
+            continue
+        if len(columns) not in widths and not names_given:
+            raise ReadError(
+                f"line {index + 1} names {len(columns)} columns but the rows have {width}; correct it or "
+                "set --columns"
+            )
+        for below in range(index + 1, first):
+            if (units := _units_in(lines[below], dialect, columns)) is not None:
+                columns = [
+                    column._replace(unit=unit or column.unit)
+                    for column, unit in zip(columns, units, strict=True)
+                ]
+            elif not is_filler(lines[below]) and dialect.count_numbers(dialect.split(lines[below])):
+                first = below  # a damaged or flagged first row, not a title
+                break
+        return Header(columns if len(columns) in widths else None, first)
+    listed = _numbered_names([lines[index] for index in reversed(above)], width)
+    if listed is None and not names_given:
+        _refuse_unknown_names(lines, above[:2], dialect, width)
+    units = _units_in(lines[above[0]], dialect, [Column("", None)] * width) if above else None
+    return Header(listed or [Column("", None, unit) for unit in units or ()] or None, first)
+
+
+def _first_numeric_line(lines: Sequence[str], dialect: Dialect, widths: range) -> int:
+    for index, line in enumerate(lines[:_MAX_PREAMBLE]):
+        if is_filler(line):
+            continue
+        cells = dialect.split(line)
+        numbers, words = dialect.count_numbers(cells), dialect.count_words(cells)
+        if len(cells) < widths.start and any(
+            _names_in(text, dialect, widths) for text in lines[index + 1 : index + 4]
+        ):
+            continue  # a count or a date above the header
+        # Part of a row counts, so that a damaged first row is reported and not taken for a title.
+        if (numbers and not words) or (numbers >= 3 and len(cells) in widths and words <= numbers):
+            return index
+        if numbers > words and dialect.count_numbers(cells[:1]):
+            return index
+    return min(len(lines), _MAX_PREAMBLE)
+
+
+def _bare(line: str) -> str:
+    return line.strip(" ").lstrip("#%!/ ") if is_comment(line) else line
+
+
+def _splittings(line: str, dialect: Dialect) -> list[list[str]]:
+    """The ways to read a line as names: a comment need not be separated as the data are."""
+    text = _LABEL.sub("", _bare(line))
+    marks = dict.fromkeys(mark for mark in (dialect.separator, ",", ";", "\t") if mark and mark in text)
+    ways = [Dialect(mark).split(text) for mark in marks] + [Dialect(None).split(text)] * ('"' in text)
+    words = _WORD.findall(text)
+    return [*ways, words, re.split(r"\s{2,}", text.strip()), _attach_units(words)]
+
+
+def _attach_units(words: Sequence[str]) -> list[str]:
+    joined: list[str] = []
+    for word in words:
+        if joined and is_known_unit(word):
+            joined[-1] += f" {word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _names_in(line: str, dialect: Dialect, widths: range) -> list[Column] | None:
+    """The columns that a line names, preferring a reading that matches the data. Prose names none."""
+    readings = []
+    for names in _splittings(line, dialect):
+        while len(names) > widths.start and not names[-1]:
+            names = names[:-1]
+        columns = [describe(name) for name in names]
+        known = sum(column.role is not None for column in columns) / max(len(columns), 1)
+        prose = any(name.lower() in ("and", "of", "the", "for", "with", "vs", "from") for name in names)
+        if has_required(columns) and not prose and (len(columns) in widths or known > 0.8):
+            readings.append(columns)
+    return min(readings, key=lambda columns: len(columns) not in widths, default=None)
+
+
+def _units_in(line: str, dialect: Dialect, columns: Sequence[Column]) -> list[str] | None:
+    """The units that a line gives, one for each column, or None if it is no unit row."""
+    text = re.sub(r"(?i)^\s*units?\s*[:=]", "", _bare(line))
+    cells = dialect.split(text)
+    if dialect.separator and dialect.separator not in text:
+        cells = text.split()
+    units = [cell.strip("()[]{} ,-") for cell in cells]
+    given = [unit for unit in units if unit]
+    known = sum(map(is_known_unit, given))
+    if not known or dialect.count_numbers(cells) or (2 * known < len(given) and not is_known_unit(given[0])):
+        return None
+    if len(units) == len(columns) or (
+        dialect.separator and not any(units[len(columns) :]) and len(units) > 1
+    ):
+        return [*units, *[""] * len(columns)][: len(columns)]
+    if known < len(given):
+        return None
+    # Spaces do not show which cells are empty, but one frequency unit and one flux unit are unambiguous.
+    hertz = {unit for unit in given if unit.lower().endswith("hz")}
+    flux = set(given) - hertz
+    if len(hertz) > 1 or len(flux) > 1:
+        raise ReadError(
+            f"the unit row has {len(units)} units for {len(columns)} columns; write - for a column with none"
+        )
+    return ["".join(hertz if column.role in ("freq", "width") else flux) for column in columns]
+
+
+def _numbered_names(lines: Sequence[str], width: int) -> list[Column] | None:
+    """Names given a line each, as in `# column 2: Stokes Q (Jy)`."""
+    matches = [match for line in lines if (match := _NUMBERED.fullmatch(_bare(line).strip()))][-width:]
+    numbers = [int(match[1]) for match in matches]
+    if numbers not in (list(range(width)), list(range(1, width + 1))):
+        return None
+    columns = [describe(match[2]) for match in matches]
+    return columns if any(column.role for column in columns) else None
+
+
+def _refuse_unknown_names(lines: Sequence[str], nearest: Sequence[int], dialect: Dialect, width: int) -> None:
+    """A header that is only partly understood must not give way to the default order."""
+    for index in nearest:
+        for names in _splittings(lines[index], dialect):
+            known = sum(describe(name).role is not None for name in names)
+            if len(names) == width and known >= (width / 2 if is_comment(lines[index]) else 1):
+                raise ReadError(
+                    f"line {index + 1} does not name frequency, Q and U ({', '.join(names)[:120]}); name the "
+                    "columns in order with --columns"
+                )

@@ -1,0 +1,1 @@
+"""From pulse profiles to spectra."""

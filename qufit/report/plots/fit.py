@@ -1,0 +1,129 @@
+"""The picture of one fit."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qufit.arrays import Complexes, Floats
+from qufit.report.numbers import plus_minus
+from qufit.report.plots.figure import BLUE, GREY, ORANGE, encode_figure, literal, new_figure
+from qufit.report.plots.likelihood import draw_contours, draw_spectrum
+from qufit.report.plots.profile import draw_profile
+from qufit.report.rows import Row
+from qufit.statistics.fitting import Fit
+
+_MAX_POINTS = 120
+_POINTS = {"fmt": "o", "ms": 3.5, "lw": 0.8}
+
+
+def plot_fit(fit: Fit, row: Row, kind: str) -> bytes:
+    """`fit` is the linear model behind the row's significance."""
+    resolved = fit.channels.spectrum.phase_resolved
+    layout = [["stokes", "angle"], ["residuals", "angle"], ["spectrum", "contours"]]
+    heights = [2.2, 1, 2.8]
+    if resolved is not None:
+        layout, heights = [*layout, ["swing"] * 2, ["profile"] * 2], [*heights, 1.2, 1.8]
+    verdict = f"not detected ({row['n_sigma']:.1f} sigma): the peak is no measurement"
+    if "not_detected" not in row["flags"]:
+        rm = plus_minus(row["rm"], row["rm_err"]) if "rm_err" in row else f"{row['rm']:.5g}"
+        verdict = f"RM = {rm} rad m$^{{-2}}$, {row['n_sigma']:.1f} sigma"
+    title = f"{literal(row['source'][-90:])}\n{verdict}"
+    figure, axes = new_figure(layout, (11, 1.25 * sum(heights) + 0.5), title, height_ratios=heights)
+    bins = _bin_channels(fit, *_channel_values(fit, row), row["rm"])
+    # Rotation too fast for the points to follow is left out: unwrapped along it, even noise looks like a line.
+    turns = abs(row["rm"]) * np.ptp(bins.lambda2) / np.pi
+    shown_rm = row["rm"] if turns < min(bins.lambda2.size / 6, 8) else 0.0
+    _draw_stokes(axes["stokes"], axes["residuals"], fit, bins, shown_rm, literal(row["flux_unit"]))
+    _draw_angle(axes["angle"], bins, shown_rm)
+    draw_spectrum(axes["spectrum"], fit)
+    draw_contours(axes["contours"], fit)
+    if resolved is not None:
+        draw_profile(axes["swing"], axes["profile"], fit, row["rm"])
+    return encode_figure(figure, kind)
+
+
+def _channel_values(fit: Fit, row: Row) -> tuple[Complexes, Complexes]:
+    """Q + iU and its model. Phase groups are turned to the angle of the brightest and added."""
+    channels = fit.channels
+    data, model = channels.pol, channels.pol - fit.residual
+    if "frac_pol" in row:  # the method's own solution, not the template's
+        model = complex(row["q"], row["u"]) * channels.i * fit.model.design.curve(row["rm"], 0.0)
+        model *= np.exp(2j * row["rm"] * fit.model.design.lambda2_centre)
+    if channels.unmix is None:
+        return data, model
+    fluxes = channels.unmix @ fit.point.amplitude
+    turn = fluxes.conj() / np.abs(fluxes) * np.exp(1j * np.angle(fluxes[np.argmax(np.abs(fluxes))]))
+    return turn @ channels.unmix @ data, turn @ channels.unmix @ model
+
+
+class _Binned(NamedTuple):
+    """Channels averaged for display, with the fitted rotation removed so that it cannot cancel them."""
+
+    freq_mhz: Floats
+    lambda2: Floats
+    data: Complexes
+    model: Complexes
+    errors: tuple[Floats, Floats]  # of Q and U
+
+
+def _bin_channels(fit: Fit, data: Complexes, model: Complexes, rm: float) -> _Binned:
+    channels = fit.channels
+    count = channels.size if channels.size <= 32 else int(np.clip((fit.snr / 3) ** 2, 12, _MAX_POINTS))
+    gaps = np.diff(channels.freq_hz) > np.ptp(channels.freq_hz) * max(0.03, 3 / channels.size)
+    starts = np.union1d(
+        np.linspace(0, channels.size, count, endpoint=False).astype(int), np.flatnonzero(gaps) + 1
+    )
+    weight, back = 1 / channels.mean_variance, np.exp(-2j * rm * channels.lambda2)
+    total = np.add.reduceat(weight, starts)
+
+    def mean(values: Any) -> Any:
+        return np.add.reduceat(weight * values, starts) / total
+
+    from_i: Floats | float = 0.0  # a noisy template adds to the scatter about the model
+    if channels.needs_i and channels.i_variance is not None:
+        from_i = abs(fit.point.amplitude) ** 2 * channels.i_variance / 2
+    q_err, u_err = (
+        np.sqrt(mean(weight * (fit.noise.eta**2 / own + from_i)) / total)
+        for own in (channels.weight_q, channels.weight_u)
+    )
+    return _Binned(
+        mean(channels.freq_hz) / 1e6,
+        mean(channels.lambda2),
+        mean(data * back),
+        mean(model * back),
+        (q_err, u_err),
+    )
+
+
+def _draw_stokes(axis: Any, lower: Any, fit: Fit, bins: _Binned, rm: float, unit: str) -> None:
+    """Q and U against frequency, rotating at `rm`."""
+    turn = np.exp(2j * rm * bins.lambda2)
+    fine = np.linspace(bins.lambda2[-1], bins.lambda2[0], 2000)
+    curve = np.interp(fine, bins.lambda2[::-1], bins.model[::-1]) * np.exp(2j * rm * fine)
+    fine_freq = np.interp(fine**-0.5, bins.lambda2**-0.5, bins.freq_mhz)
+    for part, err, colour, label in zip((np.real, np.imag), bins.errors, (BLUE, ORANGE), "QU", strict=True):
+        axis.plot(fine_freq, part(curve), color=colour, lw=1, alpha=0.6)
+        axis.errorbar(bins.freq_mhz, part(bins.data * turn), err, label=label, color=colour, **_POINTS)
+        lower.plot(bins.freq_mhz, part((bins.data - bins.model) * turn) / err, "o", ms=3, color=colour)
+    remarks = ["fitted RM removed"] * (rm == 0) + ["phase groups aligned"] * (fit.channels.unmix is not None)
+    remarks += [f"{turn.size} bins"] * (turn.size < fit.channels.size)
+    axis.set(ylabel=f"flux ({unit})" if unit else "flux", title=", ".join(["Q and U", *remarks]))
+    axis.legend(ncols=2, fontsize=9)
+    axis.tick_params(labelbottom=False)
+    lower.sharex(axis)
+    lower.axhline(0, color=GREY, lw=0.8)
+    lower.set(xlabel="frequency (MHz)", ylabel="residual / error")
+
+
+def _draw_angle(axis: Any, bins: _Binned, rm: float) -> None:
+    intrinsic = np.angle(bins.model.sum())
+    line = np.degrees(intrinsic / 2 + rm * bins.lambda2)
+    line -= 180 * math.floor(line[-1] / 180)
+    offset = np.degrees(np.angle(bins.data * np.exp(-1j * intrinsic))) / 2
+    noise = np.hypot(*bins.errors) / math.sqrt(2)
+    err = np.degrees(noise / np.maximum(np.abs(bins.model), noise / 1.8)) / 2  # a random angle scatters by 52
+    axis.plot(bins.lambda2, line, color=GREY, lw=1)
+    axis.errorbar(bins.lambda2, line + offset, err, color=BLUE, **_POINTS)
+    title = "Angle, unwrapped along the fit" if rm else "Angle, fitted RM removed"
+    axis.set(xlabel=r"$\lambda^2$ (m$^2$)", ylabel="angle (deg)", title=title)

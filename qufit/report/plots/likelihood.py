@@ -1,0 +1,81 @@
+"""The likelihood of one fit: along the whole RM range, and around its peak."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qufit.engine.transform import Block
+from qufit.report.plots.figure import BLUE, GREEN, ORANGE, RED, RM_LABEL
+from qufit.statistics.distributions import gaussian_sigma
+from qufit.statistics.fitting import Fit, search_log_p
+from qufit.statistics.intervals import Uncertainty
+
+_CONTOURS = ((0.6827, RED), (0.9545, BLUE), (0.9973, GREEN))
+
+
+def draw_spectrum(axis: Any, fit: Fit) -> None:
+    model, (rm, alpha) = fit.model, fit.point.at
+    variance = fit.noise.eta**2
+    grid = model.grid_at(alpha)
+    for block, _ in grid.blocks:
+        if block.size < 600:
+            block = Block(block.start, block.step / 5, 5 * block.size - 4)
+        height = np.sqrt(np.maximum(grid.gains(fit.surface.weighted, block)[0], 0) / variance)
+        starts = np.arange(0, block.size, 1 + block.size * len(grid.blocks) // 6000)
+        axis.plot(block.rms[starts], np.maximum.reduceat(height, starts), color=BLUE, lw=0.8)
+    level = _threshold_level(fit)
+    axis.axhline(level, color=RED, ls="--", lw=1, label=f"{fit.channels.options.threshold:g} sigma detection")
+    axis.plot(rm, math.sqrt(fit.point.gain / variance), "v", color=ORANGE, ms=6, label="best fit")
+    at_alpha = f" at alpha = {alpha:.2f}" if model.free[1] else ""
+    axis.set(xlabel=RM_LABEL, ylabel="amplitude / noise", title=f"RM spectrum{at_alpha}")
+    axis.margins(x=0.02)
+    axis.set_ylim(0, 1.25 * max(level, math.sqrt(fit.point.gain / variance)))
+    axis.legend(fontsize=9, loc="upper right", ncols=2)
+
+
+def _threshold_level(fit: Fit) -> float:
+    """The amplitude over the noise at which the same residuals would give a detection."""
+    low, high = 0.0, 1e8
+    for _ in range(60):
+        level = (low + high) / 2
+        sigma = gaussian_sigma(search_log_p(fit.model, (level * fit.noise.eta) ** 2, fit.chi2))
+        low, high = (low, level) if sigma > fit.channels.options.threshold else (level, high)
+    return high
+
+
+def draw_contours(axis: Any, fit: Fit) -> None:
+    """The paper's first figure; with alpha not fitted, the likelihood along RM."""
+    uncertainty = Uncertainty(fit)
+    spans = []
+    for index, (low, high) in enumerate(fit.bounds):
+        estimate = uncertainty.parameter(index)
+        reach = min(4.5 * estimate.err, 1.5 / fit.model.grid.geometry.scale[0] if index == 0 else math.inf)
+        spans.append((max(estimate.value - reach, low), min(estimate.value + reach, high)))
+    free = [high - low > 1e-9 * max(abs(low), 1e-3) for low, high in spans]
+    if not any(free) or uncertainty.drop < 1e-11 * fit.point.gain:
+        axis.text(0.5, 0.5, "no confidence region:\nparameters fixed, or no noise", ha="center", va="center")
+        axis.set_axis_off()
+        return
+    size = 31 if all(free) else 101
+    rms, alphas = (
+        np.linspace(*span, size if is_free else 1) for span, is_free in zip(spans, free, strict=True)
+    )
+    gains = np.array([[fit.surface.at(rm, alpha).gain for rm in rms] for alpha in alphas])
+    drop = (fit.point.gain - gains) / uncertainty.variance
+    levels = [fit.noise.factor(level) ** 2 for level, _ in _CONTOURS]
+    if all(free):
+        axis.contour(rms, alphas, drop, levels, colors=[colour for _, colour in _CONTOURS])
+        axis.plot(*fit.point.at, "+", color="black")
+        axis.set(xlabel=RM_LABEL, ylabel="spectral index", title="Confidence contours, for one parameter")
+    else:
+        axis.plot(rms if free[0] else alphas, drop.ravel(), color="black", lw=1)
+        axis.set(
+            xlabel=RM_LABEL if free[0] else "spectral index", ylabel=r"$\Delta\chi^2$", title="Likelihood"
+        )
+    for level, (confidence, colour) in zip(levels, _CONTOURS, strict=True):
+        ends = ([], []) if all(free) else (spans[0 if free[0] else 1], [level, level])
+        axis.plot(*ends, color=colour, lw=1.2, label=f"{100 * confidence:.1f}%")
+    axis.ticklabel_format(useOffset=False)
+    axis.locator_params(axis="x", nbins=5)
+    axis.legend(fontsize=9)

@@ -1,0 +1,1 @@
+"""What a peak means: its noise, intervals, significance and residuals."""
