@@ -1,6 +1,7 @@
 """What follows from the channel frequencies alone: wavelengths, widths, resolution and the largest RM."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,27 @@ from qufit.arrays import Floats
 
 SPEED_OF_LIGHT = 299_792_458.0
 _SINC_HALF = 1.895494267033981  # sin(x) / x = 1/2
+
+
+class Band(NamedTuple):
+    """Where a model is evaluated. Its amplitudes refer to the centres, where they depend least on the rest."""
+
+    x: Floats  # wavelength squared, less its centre
+    log_freq: Floats  # less its centre
+    width: Floats | None  # of the channels in lambda^2, when the model is averaged over them
+    lambda2_centre: float
+    log_freq_centre: float
+
+    @classmethod
+    def centred(cls, freq_hz: Floats, lambda2: Floats, width: Floats | None, weight: Floats) -> "Band":
+        share, log_freq = weight / weight.sum(), np.log(freq_hz)
+        centres = float(share @ lambda2), float(share @ log_freq)
+        return cls(lambda2 - centres[0], log_freq - centres[1], width, *centres)
+
+    def moved_to(self, freq_hz: Floats, lambda2: Floats, width: Floats | None = None) -> "Band":
+        """Other channels, with the same centres."""
+        x, log_freq = lambda2 - self.lambda2_centre, np.log(freq_hz) - self.log_freq_centre
+        return self._replace(x=x, log_freq=log_freq, width=width)
 
 
 def lambda_squared(freq_hz: Floats) -> Floats:
@@ -41,7 +63,8 @@ def widths_from_spacing(freq_hz: Floats, listed_freq_hz: Floats) -> Floats:
 
 def sinc(x: Floats) -> Floats:
     """sin(x) / x: the part of the signal left in a channel, for x = RM times its width in lambda^2."""
-    values: Floats = np.sinc(x / np.pi)
+    size = np.abs(x) + 1e-100
+    values: Floats = np.sin(size) / size
     return values
 
 

@@ -1,18 +1,20 @@
 """The channels that one fit uses, as the bare arrays that the estimators work on."""
 
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from qufit import band
-from qufit.arrays import Complexes, Floats, Mask, Range
+from qufit.arrays import Complexes, Floats, Indices, Mask, Range
 from qufit.errors import DataError
 from qufit.options import FitOptions
-from qufit.spectrum import Spectrum
+from qufit.spectrum import Origin, Spectrum
 
 MIN_CHANNELS = 4
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Channels:
     """A spectrum less its excluded and clipped channels.
 
@@ -20,67 +22,100 @@ class Channels:
     whitened, and `unmix` turns their amplitudes back into fluxes.
     """
 
-    def __init__(
-        self,
-        spectrum: Spectrum,
-        options: FitOptions,
-        *,
-        needs_i: bool = False,
-        joint: bool = False,
-        clipped: Mask | None = None,
-    ) -> None:
-        self.spectrum, self.options, self.needs_i, self.joint = spectrum, options, needs_i, joint
-        used = _usable(spectrum, options, needs_i)
-        self.n_dropped = spectrum.n_dropped + len(spectrum) - int(np.count_nonzero(used))
-        self.n_clipped = 0
-        if clipped is not None:
-            self.n_clipped = int(np.count_nonzero(clipped))
-            used[used] = ~clipped
-        self.used = used
-        self.freq_hz = spectrum.freq_hz[used]
-        self.size = self.freq_hz.size
+    options: FitOptions
+    origin: Origin
+    index: Indices  # in the spectrum
+    freq_hz: Floats
+    pol: Complexes
+    weight_q: Floats
+    weight_u: Floats
+    stokes_i: Floats | None
+    i_variance: Floats | None
+    stated_width_hz: Floats | None
+    listed_freq_hz: Floats
+    noise_dof: float | None
+    unmix: Floats | None
+    n_dropped: int
+    n_clipped: int = 0
+
+    @classmethod
+    def of(
+        cls, spectrum: Spectrum, options: FitOptions, *, needs_i: bool = False, joint: bool = False
+    ) -> "Channels":
+        used = np.flatnonzero(_usable(spectrum, options, needs_i))
+        resolved, pol, unmix = spectrum.phase_resolved, spectrum.q[used] + 1j * spectrum.u[used], None
+        if joint and resolved is not None and resolved.n_bins.size > 1 and not options.phase_sum:
+            whitening = resolved.whitening()
+            pol, unmix = whitening @ resolved.pol[:, used], np.linalg.inv(whitening)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return cls(
+                options=options,
+                origin=spectrum.origin,
+                index=used,
+                freq_hz=spectrum.freq_hz[used],
+                pol=pol,
+                weight_q=(1 / spectrum.q_err[used]) ** 2,
+                weight_u=(1 / spectrum.u_err[used]) ** 2,
+                stokes_i=_part(spectrum.i, used),
+                i_variance=None if spectrum.i_err is None else spectrum.i_err[used] ** 2,
+                stated_width_hz=_part(spectrum.channel_width_hz, used),
+                listed_freq_hz=spectrum.listed_freq_hz,
+                noise_dof=spectrum.noise_dof,
+                unmix=unmix,
+                n_dropped=spectrum.n_dropped + len(spectrum) - used.size,
+            )
+
+    def __post_init__(self) -> None:
         if np.count_nonzero(self.freq_hz[1:] > self.freq_hz[:-1]) + 1 < MIN_CHANNELS:
             raise DataError(
                 f"too few usable channels: {np.unique(self.freq_hz).size} at distinct frequencies, with "
                 f"{self.n_dropped + self.n_clipped} flagged or excluded; a fit needs at least {MIN_CHANNELS}"
             )
-
-        self.unmix: Floats | None = None
-        resolved = spectrum.phase_resolved
-        self.pol: Complexes = spectrum.q[used] + 1j * spectrum.u[used]
-        if joint and resolved is not None and resolved.n_bins.size > 1 and not options.phase_sum:
-            whitening = resolved.whitening()
-            self.pol, self.unmix = whitening @ resolved.pol[:, used], np.linalg.inv(whitening)
-        with np.errstate(over="ignore", invalid="ignore"):
-            self.weight_q, self.weight_u = (1 / spectrum.q_err[used]) ** 2, (1 / spectrum.u_err[used]) ** 2
-            total, weight = self.chi2(self.pol), float(self.weight_q.max() + self.weight_u.max())
+        total, weight = self.chi2(self.pol), float(self.weight_q.max() + self.weight_u.max())
         if not (1e-100 < total < 1e100 and 1e-100 < weight < 1e100):
             raise DataError("Q and U are all zero, or they or their errors are absurd; check the columns")
-        self.lambda2 = (
-            band.mean_lambda_squared(self.freq_hz, self.width_hz)
-            if options.channel_average
-            else band.lambda_squared(self.freq_hz)
-        )
 
     def without(self, clipped: Mask) -> "Channels":
-        return Channels(self.spectrum, self.options, needs_i=self.needs_i, joint=self.joint, clipped=clipped)
+        kept = np.flatnonzero(~clipped)
+        return replace(
+            self,
+            index=self.index[kept],
+            freq_hz=self.freq_hz[kept],
+            pol=self.pol.take(kept, axis=-1),
+            weight_q=self.weight_q[kept],
+            weight_u=self.weight_u[kept],
+            stokes_i=_part(self.stokes_i, kept),
+            i_variance=_part(self.i_variance, kept),
+            stated_width_hz=_part(self.stated_width_hz, kept),
+            n_clipped=self.n_clipped + self.size - kept.size,
+        )
 
     def chi2(self, pol: Complexes) -> float:
         return float((pol.real**2 @ self.weight_q + pol.imag**2 @ self.weight_u).sum())
 
-    @cached_property
-    def i(self) -> Floats:
-        assert self.spectrum.i is not None
-        return self.spectrum.i[self.used]
+    @property
+    def size(self) -> int:
+        return self.freq_hz.size
 
-    @cached_property
-    def i_variance(self) -> Floats | None:
-        return None if self.spectrum.i_err is None else self.spectrum.i_err[self.used] ** 2
+    @property
+    def n_groups(self) -> int:
+        return self.pol.size // self.size
+
+    @property
+    def i(self) -> Floats:
+        assert self.stokes_i is not None
+        return self.stokes_i
 
     @cached_property
     def mean_variance(self) -> Floats:
         """The paper's sigma_L squared."""
-        return (self.spectrum.q_err[self.used] ** 2 + self.spectrum.u_err[self.used] ** 2) / 2
+        return (1 / self.weight_q + 1 / self.weight_u) / 2
+
+    @cached_property
+    def lambda2(self) -> Floats:
+        if self.options.channel_average:
+            return band.mean_lambda_squared(self.freq_hz, self.width_hz)
+        return band.lambda_squared(self.freq_hz)
 
     @cached_property
     def width_hz(self) -> Floats:
@@ -88,9 +123,14 @@ class Channels:
             if self.options.channel_width * 1e6 >= self.freq_hz[0]:
                 raise DataError("--channel-width is above the lowest frequency; give it in MHz")
             return np.full(self.size, self.options.channel_width * 1e6)
-        if self.spectrum.channel_width_hz is not None:
-            return self.spectrum.channel_width_hz[self.used]
-        return band.widths_from_spacing(self.freq_hz, self.spectrum.listed_freq_hz)
+        if self.stated_width_hz is not None:
+            return self.stated_width_hz
+        return band.widths_from_spacing(self.freq_hz, self.listed_freq_hz)
+
+    @property
+    def averaged_width(self) -> Floats | None:
+        """The widths in lambda^2, if the model is to be averaged over them."""
+        return self.lambda2_width if self.options.channel_average else None
 
     @cached_property
     def lambda2_width(self) -> Floats:
@@ -128,10 +168,14 @@ class Channels:
     @property
     def noise_inflation(self) -> float:
         """How much more an estimate varies than it seems to, when the weights are themselves noisy."""
-        dof = self.spectrum.noise_dof
+        dof = self.noise_dof
         if dof is None:
             return 1.0
         return (dof - 2 if self.options.fix_eta is None else dof) / (dof - 4)
+
+
+def _part(values: Floats | None, index: Indices) -> Floats | None:
+    return None if values is None else values[index]
 
 
 def _usable(spectrum: Spectrum, options: FitOptions, needs_i: bool) -> Mask:

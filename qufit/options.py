@@ -1,8 +1,10 @@
 """The settings that all estimators share, their defaults, and the checks that need no data."""
 
+import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, TypedDict, TypeVar
 
 from qufit.arrays import Range
 from qufit.errors import OptionError
@@ -12,9 +14,32 @@ MAX_ALPHA = 30.0
 MAX_RM = 1e12
 
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class FitKeywords(TypedDict, total=False):
+    """The keywords of the fitting functions. Each is the command-line option of the same name."""
+
+    rm_range: Range | None
+    alpha_range: Range
+    fix_rm: float | None
+    fix_alpha: float | None
+    fix_eta: float | None
+    exclude_rm: Sequence[Range]
+    exclude_freq: Sequence[Range]
+    ref_freq: float | None
+    confidence: float
+    threshold: float
+    rm_iono: tuple[float, float] | None
+    channel_average: bool
+    channel_width: float | None
+    clip: float | None
+    phase_sum: bool
+
+
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
-    """The keyword options of the fitting functions. Each is the command-line option of the same name."""
+    """Those keywords, with their defaults, checked."""
 
     rm_range: Range | None = None
     alpha_range: Range = (-6.0, 2.0)
@@ -73,6 +98,19 @@ class FitOptions:
             ]
             segments = [(low, high) for low, high in pieces if low < high]
         return segments
+
+
+def with_keywords_of(options: type) -> Callable[[Function], Function]:
+    """Spells out a function's `**options`, with their defaults, for `help` and for completion in a notebook."""
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        *own, _ = signature.parameters.values()
+        spelled = signature.replace(parameters=[*own, *inspect.signature(options).parameters.values()])
+        function.__signature__ = spelled  # type: ignore[attr-defined]
+        return function
+
+    return decorate
 
 
 def check_range(option: str, ends: Range, limit: float) -> None:

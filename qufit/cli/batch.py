@@ -25,7 +25,7 @@ from qufit.readers.options import ReadOptions
 from qufit.report.files.writing import PART_MARK, check_outputs, make_folder, unique_stems
 from qufit.report.plots.figure import PLOT_FORMATS, require_matplotlib
 from qufit.report.rows import Report, Row, columns_of, error_row
-from qufit.statistics.fitting import Model
+from qufit.spectrum import Spectrum
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -35,7 +35,6 @@ def run_batch(
     arguments: dict[str, Any],
     result_type: type[Result],
     estimator: Callable[..., Result],
-    model: Callable[..., Model],
     keywords: dict[str, Any],
     side_files: Sequence[SideFile] = (),
 ) -> None:
@@ -51,7 +50,7 @@ def run_batch(
     protected = [*paths, *(arguments[key] for key in ("files_from", "config") if key in arguments)]
     check_outputs([*destination.files, *_side_paths(sides, stems, protected)], protected)
 
-    work = Work(estimator, model, keywords, fit_options, read_options, sides)
+    work = Work(estimator, keywords | fit_options, read_options, sides)
     by_trial = bool(keywords.get("trials")) and workers.in_process and len(paths) == 1
     rows: list[Row] = []
     with (
@@ -83,10 +82,10 @@ def _render(report: Report) -> RenderableType:
     return render_fits(report)
 
 
-def _draw(kind: str, model: Model, row: Row) -> bytes:
+def _draw(kind: str, spectrum: Spectrum, result: Result) -> bytes:
     from qufit.report.plots.fit import plot_fit
 
-    return plot_fit(model.fit(), row, kind)
+    return plot_fit(spectrum, result, kind)
 
 
 def _plots(arguments: dict[str, Any]) -> list[SideFile]:

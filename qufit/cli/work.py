@@ -9,16 +9,14 @@ from typing import Any, NamedTuple
 
 from qufit.errors import QufitError, ReadError, WriteError
 from qufit.estimators.results import Result
-from qufit.options import FitOptions
 from qufit.readers import iter_spectra
 from qufit.readers.options import ReadOptions
 from qufit.readers.tables.assemble import Unreadable
 from qufit.report.files.writing import PART_MARK, UniqueNames, safe_name, write_whole
 from qufit.report.rows import Row, error_row
 from qufit.spectrum import Spectrum
-from qufit.statistics.fitting import Model
 
-Drawing = Callable[[Model, Row], bytes]
+Drawing = Callable[[Spectrum, Result], bytes]
 
 
 class Input(NamedTuple):
@@ -42,9 +40,7 @@ class SideFile(NamedTuple):
 @dataclass(frozen=True)
 class Work:
     estimator: Callable[..., Result]
-    model: Callable[..., Model]  # the linear model behind it, for the side files
-    keywords: dict[str, Any]  # the estimator's own
-    fit_options: dict[str, Any]
+    keywords: dict[str, Any]
     read_options: ReadOptions
     side_files: list[SideFile] = field(default_factory=list)
 
@@ -70,13 +66,11 @@ class Work:
         return rows
 
     def _fit(self, spectrum: Spectrum, name: str) -> Row:
-        row = vars(self.estimator(spectrum, **self.keywords, **self.fit_options)).copy()
-        if not self.side_files:
-            return row
-        model = self.model(spectrum, FitOptions(**self.fit_options))
+        result = self.estimator(spectrum, **self.keywords)
+        row = vars(result).copy()
         for side in self.side_files:
             try:
-                write_whole(side.path(name), side.make(model, row))
+                write_whole(side.path(name), side.make(spectrum, result))
             except Exception as error:  # the fit stands, so its numbers stay in the row
                 cause = describe_failure(error)
                 row |= {

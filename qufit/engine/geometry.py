@@ -1,7 +1,8 @@
-"""The likelihood's own metric on the (RM, alpha) plane, which sets the grid and the number of trials.
+"""The likelihood's own metric in a model's first two parameters, which sets the grid and the number of trials.
 
-A unit step in RM has length a = 2 std(lambda^2), and one in alpha has length b = std(ln nu), each weighted as
-the model weights the channels. Two models a short distance s apart share a fraction 1 - s^2 of their power.
+The first turns the model and the second tilts it, as RM and alpha do. A unit step in each has the length of the
+standard deviation of its rate, a = 2 std(lambda^2) and b = std(ln nu), weighted as the model weights the
+channels. Two models a short distance s apart share a fraction 1 - s^2 of their power.
 """
 
 import math
@@ -12,7 +13,8 @@ import numpy as np
 
 from qufit.arrays import Floats, Range
 from qufit.band import sinc
-from qufit.engine.likelihood import Design
+from qufit.engine.design import Design
+from qufit.models.model import orders
 
 GRID_SPACING = 0.4
 _BLOCK = 32_768  # channels at a time
@@ -32,14 +34,15 @@ class Extent(NamedTuple):
 class Geometry:
     def __init__(self, design: Design, segments: Sequence[Range], alpha_bounds: Range) -> None:
         low, high = alpha_bounds
-        band = float(design.log_freq[-1] - design.log_freq[0])
+        tilt = design.curves[0].growth[1]
+        band = abs(float(tilt[-1] - tilt[0]))
         count = 1 if low == high else 4 + math.ceil(1.2 * (high - low) * band)
         alphas = low + (high - low) / max(count - 1, 1) * np.arange(count)
         alpha_step = (high - low) / max(count - 1, 1)
         span = sum(stop - start for start, stop in segments)
 
         # Channel averaging weights the channels differently at each RM; otherwise one RM serves for all.
-        rms = [0.0] if design.width is None else _spread_over(segments, span, 16)
+        rms = [0.0] if design.band.width is None else _spread_over(segments, span, 16)
         metrics = np.array([_metric(design, alphas, rm) for rm in rms])
         a, b, correlation, mirror = metrics.transpose(1, 0, 2)  # each (RM, alpha)
         trapezoid = np.full(count, alpha_step)
@@ -69,23 +72,29 @@ class Geometry:
 
 
 def _metric(design: Design, alphas: Floats, rm: float) -> Floats:
-    """a, b, the correlation of lambda^2 with ln nu, and that of RM with -RM, at each alpha."""
-    sums = np.zeros((6, alphas.size))
+    """a, b, the correlation of lambda^2 with ln nu, and that of RM with -RM, at evenly spaced alphas."""
+    curve, width = design.curves[0], design.band.width
+    sums = np.zeros((len(curve.orders), alphas.size))
     imbalance = np.zeros(alphas.size, dtype=complex)
-    for start in range(0, design.x.size, _BLOCK):
+    for start in range(0, design.weight.size, _BLOCK):
         block = slice(start, start + _BLOCK)
-        power = np.exp(2 * alphas[:, None] * design.log_freq[block])
-        if design.width is not None:
-            power *= sinc(rm * design.width[block]) ** 2
-        sums += (design.powers[:, block] * design.weight[block]) @ power.T
+        tilt = curve.growth[1][block]
+        power = np.empty((alphas.size, tilt.size))
+        power[0] = np.exp(2 * alphas[0] * tilt) * design.weight[block]
+        if width is not None:
+            power[0] *= sinc(rm * width[block]) ** 2
+        ratio = np.exp(2 * (alphas[1] - alphas[0]) * tilt) if alphas.size > 1 else 1.0
+        for row in range(1, alphas.size):
+            np.multiply(power[row - 1], ratio, out=power[row])
+        sums += curve.rate_products[:, block] @ power.T
         if design.imbalance is not None:
-            imbalance += power @ design.imbalance[block]
-    _, x, log, xx, cross, log2 = sums / sums[0]
+            imbalance += power @ (design.imbalance[block] / np.maximum(design.weight[block], 1e-300))
+    _, x, log, xx, cross, log2 = sums[[curve.orders.index(order) for order in orders((0, 1))]] / sums[0]
     # The floors are the rounding of these differences, reached when one channel has all the weight.
     std_x = np.sqrt(np.maximum(xx - x * x, 1e-14 * xx + 1e-100))
     std_log = np.sqrt(np.maximum(log2 - log * log, 1e-14 * log2 + 1e-100))
     correlation = np.minimum(np.abs(cross - x * log) / (std_x * std_log), 1)
-    return np.array([2 * std_x, std_log, correlation, np.abs(imbalance) / sums[0]])
+    return np.array([std_x, std_log, correlation, np.abs(imbalance) / sums[0]])
 
 
 def _spread_over(segments: Sequence[Range], span: float, count: int) -> list[float]:

@@ -1,41 +1,53 @@
-"""The likelihood for L proportional to a noisy Stokes I (the paper's appendix B), and its optimisation.
+"""The likelihood for L proportional to a noisy Stokes I (the paper's appendix B).
 
 The parameters are the fraction p, the phase of Q + iU at the band's centre, RM, and ln(eta^2). In each channel
-the true I is solved for; what is then left of chi^2 is the paper's fac_1.
+the true I is solved for; what is then left of chi^2 is the paper's fac_1. That is not linear in the fraction,
+so this likelihood cannot be a `Surface`: it starts from the peaks of one, and shares the polish.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from qufit.arrays import Complexes, Floats, Range
-from qufit.band import sinc_derivatives
+from qufit.arrays import Complexes, Floats, Range, phasor
+from qufit.band import Band, sinc_derivatives
 from qufit.channels import Channels
-from qufit.engine.likelihood import phasor
+from qufit.engine.algebra import Matrix, Vector, positive_inverse
+from qufit.engine.polish import Bounds, climb, curvature
 
 FRACTION, PHASE, RM, LOG_VARIANCE = range(4)
 MAX_FRACTION = 100.0  # with no signal in I the fraction runs away
 
 
 class State(NamedTuple):
-    at: Floats
-    value: float  # -2 ln(likelihood), less its constants
-    gradient: Floats
-    hessian: Floats
+    at: Vector
+    gain: float  # 2 ln(likelihood), less its constants
+    gradient: Vector
+    hessian: Matrix
     fac1: float  # summed over channels
     i_model: Floats
     model: Complexes  # the fraction seen in each channel
+
+    @property
+    def pol_chi2(self) -> float:
+        """The part of fac_1 that lies in Q and U, which is minus its slope in ln(eta^2)."""
+        return 2 * self.model.size + self.gradient[LOG_VARIANCE]
+
+
+def bounds_with(rm: Range, log_variance: Range) -> Bounds:
+    return (1e-12, MAX_FRACTION), (-math.inf, math.inf), rm, log_variance
 
 
 class ScaledLikelihood:
     """The likelihood with the true I profiled out, or with `marginal` integrated out."""
 
-    def __init__(self, channels: Channels, x: Floats, i_variance: Floats, *, marginal: bool = False) -> None:
-        self.channels, self.x, self.i_variance, self.marginal = channels, x, i_variance, marginal
-        self.width = channels.lambda2_width if channels.options.channel_average else None
+    def __init__(self, channels: Channels, band: Band, i_variance: Floats, *, marginal: bool = False) -> None:
+        self.channels, self.i_variance, self.marginal = channels, i_variance, marginal
+        self.x, self.width = band.x, band.width
 
-    def _chain(self, at: Floats) -> tuple[Floats, Floats, Floats, tuple[Floats, Floats] | None]:
+    def _chain(self, at: Vector) -> tuple[Floats, Floats, Floats, tuple[Floats, Floats] | None]:
         """Each channel's fraction, and the derivatives of it and of its phase in the first three parameters."""
         by_size, by_phase = np.zeros((2, 3, self.x.size))
         by_phase[PHASE], by_phase[RM] = 1.0, 2 * self.x
@@ -46,7 +58,7 @@ class ScaledLikelihood:
         by_size[FRACTION], by_size[RM] = left, at[FRACTION] * slope
         return at[FRACTION] * left, by_size, by_phase, (slope, at[FRACTION] * bend)
 
-    def _weights(self, at: Floats) -> tuple[Complexes, Floats, Floats, Floats]:
+    def _weights(self, at: Vector) -> tuple[Complexes, Floats, Floats, Floats]:
         """The model's direction, the weights along it and across it, and their cross term."""
         turn = phasor(at[PHASE] + 2 * at[RM] * self.x)
         scale = math.exp(-at[LOG_VARIANCE])
@@ -60,7 +72,7 @@ class ScaledLikelihood:
             difference * turn.real * turn.imag,
         )
 
-    def at(self, at: Floats) -> State:
+    def at(self, *at: float) -> State:
         channels, i_variance = self.channels, self.i_variance
         size, by_size, by_phase, second = self._chain(at)
         turn, along, across, cross = self._weights(at)
@@ -105,7 +117,18 @@ class ScaledLikelihood:
             hessian[[FRACTION, RM], [RM, FRACTION]] += s @ second[0]
             hessian[RM, RM] += s @ second[1]
         gradient = np.append(by_size @ s + by_phase @ p, v)
-        return State(at, value, 2 * gradient, 2 * hessian, fac1, i, size * turn)
+        return State(at, -value, (-2 * gradient).tolist(), (-2 * hessian).tolist(), fac1, i, size * turn)
+
+    def steps(self, state: State, free: list[int]) -> Iterator[Vector]:
+        """Newton's, cut to where a parabola can be trusted."""
+        slope = np.array(state.gradient)[free]
+        step = positive_inverse(np.array(curvature(state, free))) @ slope / 2
+        if step @ slope < 1e-9:
+            return
+        growth = 0.9 if free[0] == FRACTION and step[0] < 0 else 3
+        reach = np.array([growth * state.at[FRACTION], 0.5, 0.25 / self.x.std(), 2.0])[free]
+        step /= max(1.0, float(np.abs(step / reach).max()))
+        yield from ((step / 4**cut).tolist() for cut in range(12))
 
     def score_covariance(self, state: State) -> Floats:
         """The variance of the gradient in the first three parameters: the J of the sandwich.
@@ -141,53 +164,16 @@ def _quadratic(by_size: Floats, by_phase: Floats, ss: Floats, sp: Floats, pp: Fl
     return (by_size * ss + by_phase * sp) @ by_size.T + (by_size * sp + by_phase * pp) @ by_phase.T
 
 
-def minimise(likelihood: ScaledLikelihood, start: Floats, rm_bounds: Range, variance_bounds: Range) -> State:
-    """Damped Newton steps to the nearest minimum. Bounds with equal ends hold RM or ln(eta^2)."""
-    low = np.array([1e-12, -np.inf, rm_bounds[0], variance_bounds[0]])
-    high = np.array([MAX_FRACTION, np.inf, rm_bounds[1], variance_bounds[1]])
-    reach = np.array([np.inf, 0.5, 0.25 / likelihood.x.std(), 2.0])
-    state = likelihood.at(np.clip(start, low, high))
-    for _ in range(100):
-        at, gradient = state.at, state.gradient
-        free = ~(((at <= low) & (gradient >= 0)) | ((at >= high) & (gradient <= 0)))
-        step = np.zeros(4)
-        step[free] = -positive_inverse(state.hessian[free][:, free]) @ gradient[free]
-        if -step @ gradient < 1e-9:
-            break
-        reach[FRACTION] = at[FRACTION] * (0.9 if step[FRACTION] < 0 else 3)
-        step /= max(1.0, float(np.abs(step / reach).max()))
-        for _ in range(12):
-            trial = likelihood.at(np.clip(at + step, low, high))
-            if trial.value < state.value:
-                break
-            step /= 4
-        else:
-            break
-        state = trial
-    return state
-
-
-def positive_inverse(matrix: Floats) -> Floats:
-    """The inverse of a symmetric matrix of any scaling, with its eigenvalues made positive."""
-    scale = 1 / np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-300))
-    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
-    vectors = vectors * scale[:, None]
-    inverse: Floats = (vectors / np.maximum(np.abs(values), 1e-12)) @ vectors.T
-    return inverse
-
-
-def calibrate(likelihood: ScaledLikelihood, start: Floats, rm_bounds: Range, floor: float, dof: int) -> State:
+def calibrate(likelihood: ScaledLikelihood, start: Vector, rm_bounds: Range, floor: float, dof: int) -> State:
     """Minimise fac_1 at the eta for which its sum equals its degrees of freedom. `floor` bounds ln(eta^2)."""
-    at = start.copy()
+    log_variance = start[LOG_VARIANCE]
     for _ in range(50):
-        state = minimise(likelihood, at, rm_bounds, (at[LOG_VARIANCE], at[LOG_VARIANCE]))
-        pol_chi2 = 2 * likelihood.channels.size - state.gradient[LOG_VARIANCE]  # = -d fac_1 / d ln(eta^2)
-        if not pol_chi2 > 0:
+        state = climb(likelihood, start, bounds_with(rm_bounds, (log_variance, log_variance)))
+        if not state.pol_chi2 > 0:
             break
-        step = min(max(math.log(state.fac1 / dof) * state.fac1 / pol_chi2, -3.0), 3.0)
-        step = max(step, floor - at[LOG_VARIANCE])
+        step = min(max(math.log(state.fac1 / dof) * state.fac1 / state.pol_chi2, -3.0), 3.0)
+        step = max(step, floor - log_variance)
         if abs(step) < 1e-6:
             break
-        at = state.at.copy()
-        at[LOG_VARIANCE] += step
+        start, log_variance = state.at, log_variance + step
     return state

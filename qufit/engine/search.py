@@ -1,14 +1,22 @@
-"""The global search: the gain on a grid, in blocks, then a polish of every peak that could matter."""
+"""The global search: the gain on a grid, in blocks, then a polish of every peak that could matter.
+
+The grid scans a model's first component. Any others are held, and it is judged by what they cannot absorb; the
+polish then frees them all.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from qufit.arrays import Complexes, Floats, Range
+from qufit.engine.algebra import Vector
+from qufit.engine.amplitudes import Point
+from qufit.engine.design import Design
 from qufit.engine.geometry import GRID_SPACING, Geometry
-from qufit.engine.likelihood import Design, Point, Surface
+from qufit.engine.likelihood import Surface
 from qufit.engine.polish import Bounds, climb
 from qufit.engine.transform import Block, Transform
 from qufit.errors import DataError
@@ -20,10 +28,28 @@ _MAX_CANDIDATES = 64
 _BLOCK_SIZE = 1 << 16
 
 
+class Trials(NamedTuple):
+    """The values of a parameter to try on the grid, and its bounds in the polish."""
+
+    values: Vector
+    bounds: Range
+
+
+class Region(NamedTuple):
+    """What to search: stretches of the first parameter, a range of the second, and trials of any more."""
+
+    segments: Sequence[Range]
+    second: Range
+    further: Sequence[Trials] = ()
+
+    def bounds(self, segment: Range) -> Bounds:
+        return (segment, self.second, *(trials.bounds for trials in self.further))
+
+
 class Candidate(NamedTuple):
     gain: float
     ceiling: float  # the most that polishing could make of it
-    at: tuple[float, float]
+    at: Vector
     bounds: Bounds
 
 
@@ -35,11 +61,16 @@ class Peak(NamedTuple):
 class Grid:
     """The trial values for one design and search region. It serves any number of data sets."""
 
-    def __init__(
-        self, design: Design, segments: Sequence[Range], alpha_bounds: Range, max_trials: int
-    ) -> None:
-        self.design, self.segments, self.alpha_bounds = design, segments, alpha_bounds
-        self.geometry = geometry = Geometry(design, segments, alpha_bounds)
+    def __init__(self, design: Design, region: Region, max_trials: int) -> None:
+        self.design, self.region, segments = design, region, region.segments
+        self.geometry = geometry = Geometry(design, segments, region.second)
+        further = (trials.values for trials in region.further)
+        self._others = list(product(geometry.alphas.tolist(), *further))
+        self.rows = np.array([(0.0, *row) for row in self._others])
+        self.scale: Vector = geometry.scale
+        if region.further:
+            expected = design.information(self.rows[0], np.ones((1, len(design.curves)), dtype=complex))
+            self.scale = (*geometry.scale, *map(math.sqrt, expected[2:]))
         self.step = GRID_SPACING / geometry.scale[0]
         trials = sum(high - low for low, high in segments) / self.step
         if trials > max_trials:
@@ -58,20 +89,38 @@ class Grid:
                     self.blocks += [(block, segment) for block in self._cover(near, fine)]
         # S^2 - |D|^2 shrinks with the balance, and the transform must stay accurate beside it.
         tolerance = 10.0 ** math.floor(math.log10(max(2e-3 * balance, 1e-11)))
-        self.transform = Transform(design, geometry.alphas, tolerance)
+        self._held = _held_directions(design, self.rows[0]) if len(design.curves) > 1 else None
+        self.transform = Transform(design, self.rows, tolerance if self._held is None else 1e-10)
         self._matrices: dict[Block, tuple[Floats, Complexes | None]] = {}
 
     def _cover(self, stretch: Range, step: float) -> Iterator[Block]:
         """Blocks that include both ends. They grow with the channels, which keeps the cost at N log N."""
         cells = math.ceil((stretch[1] - stretch[0]) / step)
         step = (stretch[1] - stretch[0]) / max(cells, 1)
-        longest = max(_BLOCK_SIZE, self.design.x.size)
+        longest = max(_BLOCK_SIZE, self.design.weight.size)
         for first in range(0, cells + 1, longest):
             yield Block(stretch[0] + first * step, step, min(longest, cells + 1 - first))
 
+    def _matrix(self, block: Block) -> tuple[Floats, Complexes | None]:
+        """S and D, less what the held components absorb."""
+        norm, skew = self.transform.matrix_sums(block)
+        if self._held is None:
+            return norm, skew
+        overlaps = np.array([self.transform.data_sums(row, block) for row in self._held[1]])
+        absorbed = (overlaps.real**2 + overlaps.imag**2).sum(axis=0) / 2
+        twisted = (overlaps * overlaps).sum(axis=0).conj() / 2
+        return np.maximum(norm - absorbed, 1e-7 * norm), -twisted if skew is None else skew - twisted
+
+    def split(self, weighted: Complexes) -> tuple[float, Complexes]:
+        """The gain of the held components alone, and the data less them."""
+        if self._held is None:
+            return 0.0, weighted
+        sizes = weighted.view(float) @ self._held[0].view(float).T
+        return float(np.sum(sizes**2)), weighted - sizes @ self._held[1]
+
     def gains(self, weighted: Complexes, block: Block) -> Floats:
-        """The gain at each (alpha, RM) of a block, summed over phase groups."""
-        norm, skew = self._matrices.get(block) or self.transform.matrix_sums(block)
+        """The gain at each (row, RM) of a block, summed over phase groups, for data from `split`."""
+        norm, skew = self._matrices.get(block) or self._matrix(block)
         if len(self.blocks) <= 4:
             self._matrices[block] = norm, skew
         total: Floats | float = 0.0
@@ -86,17 +135,29 @@ class Grid:
     def candidates(self, weighted: Complexes) -> list[Candidate]:
         """The grid's highest local maxima, best first."""
         found: list[Candidate] = []
+        base, weighted = self.split(weighted)
         groups = weighted.size // weighted.shape[-1]
         for block, segment in self.blocks:
             gains = self.gains(weighted, block)
             # The noise of the other phase groups is a level floor, which a coarse grid does not lose.
             floor = float(np.median(gains)) * (1 - 1 / groups) if groups > 1 and block.size > 50 else 0.0
+            bounds = self.region.bounds(segment)
             for gain, row, position in _local_maxima(gains):
-                at = (block.start + position * block.step, float(self.geometry.alphas[row]))
+                at = (block.start + position * block.step, *self._others[row])
                 ceiling = gain + _GRID_LOSS * max(gain - floor, 0.1 * gain)
-                found.append(Candidate(gain, ceiling, at, (segment, self.alpha_bounds)))
+                found.append(Candidate(base + gain, base + ceiling, at, bounds))
             found = sorted(found, reverse=True)[:_MAX_CANDIDATES]
         return found
+
+
+def _held_directions(design: Design, at: Vector) -> tuple[Complexes, Complexes]:
+    """Orthonormal spectra whose real multiples make up all components but the first, and the same weighted."""
+    values = design.values(at)[1:]
+    basis = np.concatenate([values, 1j * values])
+    powers, vectors = np.linalg.eigh(basis.view(float) @ design.weigh(basis).view(float).T)
+    distinct = powers > 1e-12 * powers[-1]
+    directions = (vectors[:, distinct] / np.sqrt(powers[distinct])).T @ basis
+    return directions, design.weigh(directions)
 
 
 def _local_maxima(gains: Floats) -> list[tuple[float, int, float]]:
@@ -142,10 +203,9 @@ class Search:
         return [peak for peak in self._peaks if peak.point.gain >= self._peaks[0].point.gain - drop]
 
     def _polish(self, candidate: Candidate) -> None:
-        scale = self.grid.geometry.scale
-        point = climb(self.surface, candidate.at, candidate.bounds, scale)
+        point = climb(self.surface, candidate.at, candidate.bounds)
         for peak in self._peaks:
-            apart = max(abs(point.at[k] - peak.point.at[k]) * scale[k] for k in (0, 1))
+            apart = max(abs(point.at[k] - peak.point.at[k]) * unit for k, unit in enumerate(self.grid.scale))
             if apart < 1e-3 and peak.bounds == candidate.bounds:
                 return
         self._peaks.append(Peak(point, candidate.bounds))

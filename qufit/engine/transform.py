@@ -2,13 +2,13 @@
 
 import threading
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import finufft
 import numpy as np
 
-from qufit.arrays import Complexes, Floats
-from qufit.engine.likelihood import Design, phasor
+from qufit.arrays import Complexes, Floats, Numbers, phasor
+from qufit.engine.design import Design
 
 
 class Block(NamedTuple):
@@ -23,56 +23,66 @@ class Block(NamedTuple):
         return self.start + self.step * np.arange(self.size)
 
 
-def _new_plan(modes: int, transforms: int, tolerance: float, thread: int) -> Any:
-    # Long grids spend their time in the FFT, short ones in spreading the channels onto it.
-    oversampling = 1.25 if modes > 4096 and tolerance > 1e-8 else 2.0
-    return finufft.Plan(1, (modes,), transforms, eps=tolerance, isign=1, nthreads=1, upsampfac=oversampling)
+class _Plan:
+    def __init__(self, modes: int, transforms: int, tolerance: float, thread: int) -> None:
+        # Long grids spend their time in the FFT, short ones in spreading the channels onto it.
+        oversampling = 1.25 if modes > 4096 and tolerance > 1e-8 else 2.0
+        self.fft = finufft.Plan(
+            1, (modes,), transforms, eps=tolerance, isign=1, nthreads=1, upsampfac=oversampling
+        )
+        self.modes = modes
+        self._points: tuple[Floats, Block, Complexes] | None = None
+
+    def aim(self, rates: Floats, block: Block) -> Complexes:
+        """Set the points, unless they are the last ones; returns the phasor that centres the block."""
+        if self._points is None or self._points[0] is not rates or self._points[1] != block:
+            turns = rates * (block.step / (2 * np.pi))
+            self.fft.setpts(2 * np.pi * (turns - np.rint(turns)))
+            self._points = rates, block, phasor((block.start + self.modes // 2 * block.step) * rates)
+        return self._points[2]
 
 
-cached_plan = lru_cache(maxsize=8)(_new_plan)  # keyed by thread too: a plan holds its points
+cached_plan = lru_cache(maxsize=8)(_Plan)  # keyed by thread too: a plan holds its points
 
 
-def fourier_sums(rates: Floats, terms: Floats | Complexes, block: Block, tolerance: float) -> Complexes:
+def fourier_sums(rates: Floats, terms: Numbers, block: Block, tolerance: float) -> Complexes:
     """sum(terms exp(i RM rates)) for each row of `terms`, at each RM of the block."""
     granule = 1 << max(4, block.size.bit_length() - 4)  # few distinct sizes, so that plans are reused
     modes = -(-block.size // granule) * granule
-    plan = (cached_plan if modes <= 1 << 17 else _new_plan)(
-        modes, len(terms), tolerance, threading.get_ident()
-    )
-    turns = rates * (block.step / (2 * np.pi))
-    plan.setpts(2 * np.pi * (turns - np.rint(turns)))
-    centred = terms * phasor((block.start + modes // 2 * block.step) * rates)
-    sums: Complexes = plan.execute(centred).reshape(len(terms), modes)
+    plan = (cached_plan if modes <= 1 << 17 else _Plan)(modes, len(terms), tolerance, threading.get_ident())
+    centred = terms * plan.aim(rates, block)
+    sums: Complexes = plan.fft.execute(centred).reshape(len(terms), modes)
     return sums[:, : block.size]
 
 
 class Transform:
-    """F, S and D for a set of spectral indices; each comes as an (alpha, RM) array."""
+    """F, S and D of a model's first component, for rows of its other parameters; each is (row, RM)."""
 
-    def __init__(self, design: Design, alphas: Floats, tolerance: float) -> None:
+    def __init__(self, design: Design, rows: Floats, tolerance: float) -> None:
         self.design, self.tolerance = design, tolerance
-        self.templates = np.exp(alphas[:, None] * design.log_freq)
+        self.rates, self.envelopes = -design.curves[0].turning[0], design.curves[0].envelopes(rows)
 
     def data_sums(self, weighted: Complexes, block: Block) -> Complexes:
-        return self._sums(-2 * self.design.x, self.templates * weighted, block, sinc_power=1)
+        return self._sums(self.rates, self.envelopes.conj() * weighted, block, sinc_power=1)
 
     def matrix_sums(self, block: Block) -> tuple[Floats, Complexes | None]:
-        design, squares = self.design, self.templates**2
-        if design.width is None:
-            norm = (squares @ design.weight)[:, None]
+        design, power = self.design, (self.envelopes * self.envelopes.conj()).real
+        if design.band.width is None:
+            norm = (power @ design.weight)[:, None]
         else:
-            norm = self._sums(np.zeros_like(design.x), squares * design.weight, block, sinc_power=2).real
+            norm = self._sums(np.zeros_like(self.rates), power * design.weight, block, sinc_power=2).real
         if design.imbalance is None:
             return norm, None
-        return norm, self._sums(4 * design.x, squares * design.imbalance, block, sinc_power=2)
+        return norm, self._sums(-2 * self.rates, self.envelopes**2 * design.imbalance, block, sinc_power=2)
 
-    def _sums(self, rates: Floats, terms: Floats | Complexes, block: Block, sinc_power: int) -> Complexes:
-        if self.design.width is None:
+    def _sums(self, rates: Floats, terms: Numbers, block: Block, sinc_power: int) -> Complexes:
+        width = self.design.band.width
+        if width is None:
             return fourier_sums(rates, terms, block, self.tolerance)
         # sinc is a difference of exponentials at a channel's edges, and sinc^2 a second difference. They
         # cancel where RM * width is small: so narrow channels get a floor, and small RMs the plain sum.
-        widest, rms = float(self.design.width.max()), block.rms
-        width = np.maximum(self.design.width, 1e-3 * widest)
+        widest, rms = float(width.max()), block.rms
+        width = np.maximum(width, 1e-3 * widest)
         small = np.abs(rms) * widest < 0.05
         sums = np.zeros((len(terms), block.size), dtype=complex)
         if not small.all():

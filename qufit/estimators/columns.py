@@ -1,20 +1,51 @@
-"""The columns and flags that all four estimators report in the same way."""
+"""The columns and flags that all estimators report in the same way."""
 
 import math
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from qufit.band import sinc
 from qufit.estimators.results import FLAGS
-from qufit.statistics.fitting import Detection, Model
-from qufit.statistics.intervals import ALPHA, RM, Uncertainty
+from qufit.estimators.solution import Solution
+from qufit.statistics.fitting import ALPHA, RM, Detection, Fit
+from qufit.statistics.intervals import Uncertainty
 
 NOT_SINGLE_SIGMA = 4.0
 _MAX_CHANNEL_LOSS = 0.05
+Flags = dict[str, bool]
 
 
-def peak_flags(uncertainty: Uncertainty) -> dict[str, bool]:
+class SharedColumns(TypedDict):
+    """The arguments of `Result`, but for eta and snr."""
+
+    solved: Solution
+    source: str
+    message: str
+    flags: str
+    n_chan: int
+    freq_min_mhz: float
+    freq_max_mhz: float
+    rm: float
+    llr: float
+    log10_p: float
+    n_sigma: float
+    n_sigma_wilks: float
+    rm_corrected: float | None
+    rm_corrected_err: float | None
+    n_dropped: int
+    n_clipped: int
+    rm_search_min: float
+    rm_search_max: float
+    flux_unit: str
+    name: str
+    mjd: float | None
+    on_pulse: str
+    off_pulse: str
+    n_phase_groups: int
+
+
+def peak_flags(uncertainty: Uncertainty) -> Flags:
     return {
         "rm_at_edge": uncertainty.at_edge(RM),
         "alpha_at_edge": uncertainty.at_edge(ALPHA),
@@ -22,43 +53,47 @@ def peak_flags(uncertainty: Uncertainty) -> dict[str, bool]:
     }
 
 
-def common_columns(
-    model: Model, at: tuple[float, float], rm_err: float, detection: Detection, flags: dict[str, bool]
-) -> dict[str, Any]:
-    """The fields of `Result`, except eta and snr, for a peak at (RM, alpha)."""
-    channels = model.channels
-    options, origin = channels.options, channels.spectrum.origin
+def shared_columns(
+    fit: Fit, rm_err: float, detection: Detection, flags: Flags, solution: Solution | None = None
+) -> SharedColumns:
+    """Give `solution` when the parameters to report are not the fit's own."""
+    channels, solution = fit.channels, solution or Solution.of(fit)
+    options, origin, rm = channels.options, channels.origin, solution.at[RM]
     if detection.n_sigma < options.threshold:
         flags = flags | {"not_detected": True}
     elif not options.channel_average:
-        flags = flags | {"channel_depolarization": _channel_loss(model, at) > _MAX_CHANNEL_LOSS}
-    columns = {
-        "source": origin.source,
-        "message": "; ".join(origin.notes),
-        "flags": ";".join(flag for flag in FLAGS if flags.get(flag) or flag in origin.flags),
-        "n_chan": channels.size,
-        "freq_min_mhz": float(channels.freq_hz[0]) / 1e6,
-        "freq_max_mhz": float(channels.freq_hz[-1]) / 1e6,
-        "rm": at[RM],
-        **detection._asdict(),
-        "n_dropped": channels.n_dropped,
-        "n_clipped": channels.n_clipped,
-        "rm_search_min": channels.rm_segments[0][0],
-        "rm_search_max": channels.rm_segments[-1][1],
-        "flux_unit": origin.flux_unit,
-        "name": origin.name,
-        "mjd": origin.mjd,
-        "on_pulse": origin.on_pulse,
-        "off_pulse": origin.off_pulse,
-        "n_phase_groups": channels.pol.size // channels.size,
-    }
-    if options.rm_iono is not None:
-        columns["rm_corrected"] = at[RM] - options.rm_iono[0]
-        columns["rm_corrected_err"] = math.hypot(rm_err, options.rm_iono[1])
-    return columns
+        flags = flags | {"channel_depolarization": _channel_loss(fit, rm) > _MAX_CHANNEL_LOSS}
+    ionosphere = options.rm_iono
+    return SharedColumns(
+        solved=solution,
+        source=origin.source,
+        message="; ".join(origin.notes),
+        flags=";".join(flag for flag in FLAGS if flags.get(flag) or flag in origin.flags),
+        n_chan=channels.size,
+        freq_min_mhz=float(channels.freq_hz[0]) / 1e6,
+        freq_max_mhz=float(channels.freq_hz[-1]) / 1e6,
+        rm=rm,
+        llr=detection.llr,
+        log10_p=detection.log10_p,
+        n_sigma=detection.n_sigma,
+        n_sigma_wilks=detection.n_sigma_wilks,
+        rm_corrected=None if ionosphere is None else rm - ionosphere[0],
+        rm_corrected_err=None if ionosphere is None else math.hypot(rm_err, ionosphere[1]),
+        n_dropped=channels.n_dropped,
+        n_clipped=channels.n_clipped,
+        rm_search_min=channels.rm_segments[0][0],
+        rm_search_max=channels.rm_segments[-1][1],
+        flux_unit=origin.flux_unit,
+        name=origin.name,
+        mjd=origin.mjd,
+        on_pulse=origin.on_pulse,
+        off_pulse=origin.off_pulse,
+        n_phase_groups=channels.n_groups,
+    )
 
 
-def _channel_loss(model: Model, at: tuple[float, float]) -> float:
+def _channel_loss(fit: Fit, rm: float) -> float:
     """The share of the amplitude lost to rotation within channels, weighted as the fit weights them."""
-    power = model.design.weight * np.exp(2 * at[ALPHA] * model.design.log_freq)
-    return 1 - float(power @ sinc(at[RM] * model.channels.lambda2_width) / power.sum())
+    design = fit.problem.design
+    power = design.weight * np.exp(2 * fit.point.at[ALPHA] * design.band.log_freq)
+    return 1 - float(power @ sinc(rm * fit.channels.lambda2_width) / power.sum())

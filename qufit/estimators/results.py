@@ -1,6 +1,9 @@
 """The results of the estimators. Their fields are the output columns; docs/output.md describes each."""
 
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass, field
+from typing import TypeVar
+
+from qufit.estimators.solution import Solution
 
 FLAGS = {
     "not_detected": "no detection: the RM is the highest noise peak, not a measurement",
@@ -19,10 +22,42 @@ FLAGS = {
 }
 
 
+Value = TypeVar("Value")
+
+
+def added(default: Value) -> Value:
+    """A column that release 0.1 lacks. It goes last in a table, and a result can be built without it."""
+    return field(default=default, metadata={"added": True})
+
+
+class _Solved:
+    """Keeps the solution in a slot, so that `vars`, `fields` and `asdict` give just the columns."""
+
+    __slots__ = ("_solution",)
+    _solution: Solution
+
+    @property
+    def solution(self) -> Solution:
+        """The fitted model and its residuals."""
+        return self._solution
+
+    def __post_init__(self, solved: Solution | None) -> None:
+        if solved is not None:
+            object.__setattr__(self, "_solution", solved)
+
+    def __getstate__(self) -> tuple[dict[str, object], Solution | None]:
+        return vars(self), getattr(self, "_solution", None)
+
+    def __setstate__(self, state: tuple[dict[str, object], Solution | None]) -> None:
+        vars(self).update(state[0])
+        self.__post_init__(state[1])
+
+
 @dataclass(frozen=True, kw_only=True)
-class Result:
+class Result(_Solved):
     """The columns of every fitting command. A value that does not apply is None."""
 
+    solved: InitVar[Solution | None] = None
     source: str
     status: str = "ok"
     message: str

@@ -1,59 +1,64 @@
 """Weighted RM synthesis: the three forms of the paper's section 2.3."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, TypeVar, Unpack
 
 import numpy as np
 
 from qufit import band
-from qufit.arrays import Complexes, Floats
-from qufit.engine.likelihood import phasor, solve
+from qufit.arrays import Complexes, Floats, phasor
+from qufit.engine.amplitudes import solve
 from qufit.engine.transform import Block, Transform, fourier_sums
 from qufit.errors import DataError
-from qufit.estimators.columns import common_columns, peak_flags
-from qufit.estimators.powerlaw import powerlaw_channels
+from qufit.estimators.columns import peak_flags, shared_columns
+from qufit.estimators.problems import powerlaw_channels, scaled_channels, template_problem, weak_problem
 from qufit.estimators.results import RMSynthesisResult
-from qufit.estimators.scaled_i import scaled_channels, stokes_i_flags, template_model, weak_assumptions_fail
-from qufit.options import ONE_SIGMA, FitOptions, check_choice
+from qufit.estimators.scaled_i import stokes_i_flags, weak_assumptions_fail
+from qufit.options import ONE_SIGMA, FitKeywords, FitOptions, check_choice, with_keywords_of
 from qufit.spectrum import Spectrum
 from qufit.statistics.debiasing import EVERETT, GEORGE
-from qufit.statistics.fitting import Detection, Fit, Model, fitted_noise, weak_model
-from qufit.statistics.intervals import RM, Uncertainty
+from qufit.statistics.fitting import RM, Detection, Fit, Problem, fitted_noise, one_rm
+from qufit.statistics.intervals import Uncertainty
 from qufit.statistics.polarization import Polarization
 
+Snr = TypeVar("Snr", float, Floats)
 WEIGHTINGS = ("variance", "uniform", "stokes-i")
 _DEBIAS_SNR = 5.0
 _MAX_SPECTRUM_POINTS = 5_000_000
 
 
-def classic_rm_err(fwhm: float, snr: Any) -> Any:
+def classic_rm_err(fwhm: float, snr: Snr) -> Snr:
     return fwhm / (2 * snr)
 
 
-def classic_angle_err_deg(lambda2: Floats, snr: Any) -> Any:
+def classic_angle_err_deg(lambda2: Floats, snr: float) -> float:
     """The paper's err_chi (section 3.6)."""
     low, high = float(lambda2.min()), float(lambda2.max())
     return math.degrees(math.sqrt(1 + 3 * ((high + low) / (high - low)) ** 2)) / (2 * snr)
 
 
-def synthesis_model(weighting: str, spectrum: Spectrum, options: FitOptions) -> Model:
+def synthesis_problem(weighting: str, spectrum: Spectrum, options: FitOptions) -> Problem:
     check_choice("--weighting", weighting, WEIGHTINGS)
     if weighting == "stokes-i":
-        return weak_model(scaled_channels(spectrum, options))
+        return weak_problem(scaled_channels(spectrum, options))
     channels = powerlaw_channels(spectrum, options, joint=False)
     if weighting == "variance":
-        return Model(channels)
+        return Problem(channels, one_rm(channels))
     level = np.full(channels.size, 1 / channels.mean_variance.mean())
-    return Model(channels, weights=(level, level))
+    return Problem(channels, one_rm(channels), weights=(level, level))
 
 
-def rm_synthesis(spectrum: Spectrum, *, weighting: str = WEIGHTINGS[0], **options: Any) -> RMSynthesisResult:
+@with_keywords_of(FitOptions)
+def rm_synthesis(
+    spectrum: Spectrum, *, weighting: str = WEIGHTINGS[0], **options: Unpack[FitKeywords]
+) -> RMSynthesisResult:
     """Find the peak of the RM spectrum. With `stokes-i` weighting its amplitude is a fraction of I.
 
     `variance` and `uniform` take the source's spectrum as flat; for a steep one `fit_powerlaw` is more precise.
     The other options are those of `fit_powerlaw`, less the ones about alpha.
     """
-    fit = synthesis_model(weighting, spectrum, FitOptions(**options)).fit()
+    fit = synthesis_problem(weighting, spectrum, FitOptions(**options)).fit()
     channels = fit.channels
     uncertainty = Uncertainty(fit)
     polarization = Polarization(uncertainty)
@@ -64,7 +69,7 @@ def rm_synthesis(spectrum: Spectrum, *, weighting: str = WEIGHTINGS[0], **option
         i_variance = eta**2 * channels.mean_variance if channels.i_variance is None else channels.i_variance
         flags |= stokes_i_flags(channels, i_variance)
         flags["weak_assumptions_fail"] = weak_assumptions_fail(fit, i_variance)
-        honest = template_model(channels).fit().detection
+        honest = template_problem(channels).fit().detection
         detection = detection._replace(log10_p=honest.log10_p, n_sigma=honest.n_sigma)
     elif weighting == "uniform":
         eta, snr, errors = _uniform_errors(fit)
@@ -75,16 +80,17 @@ def rm_synthesis(spectrum: Spectrum, *, weighting: str = WEIGHTINGS[0], **option
 
     fwhm, snr = band.rmsf_fwhm(channels.freq_hz, channels.width_hz), max(snr, 1e-100)
     meaningful = snr >= _DEBIAS_SNR and detection.n_sigma >= channels.options.threshold
-    bias = (GEORGE if fit.model.free[RM] else EVERETT).excess
-    columns = common_columns(fit.model, fit.point.at, rm.err, detection, flags)
-    columns |= rm.columns("rm")
+    bias = (GEORGE if fit.problem.free[RM] else EVERETT).excess
     return RMSynthesisResult(
-        **columns,
+        **shared_columns(fit, rm.err, detection, flags),
         weighting=weighting,
         eta=eta,
         snr=snr,
         rmsf_fwhm=fwhm,
         rm_max=channels.rm_max,
+        rm_err=rm.err,
+        rm_lo=rm.lo,
+        rm_hi=rm.hi,
         l_peak=amplitude.value,
         l_peak_err=errors[1],
         pa0_deg=angle.value,
@@ -101,25 +107,26 @@ def _uniform_detection(fit: Fit) -> Detection:
     A bright source does not have that spectrum, so its own residuals measure the noise when they are smaller.
     """
     channels = fit.channels
-    null = Model(channels, template=channels.mean_variance / channels.mean_variance.mean()).fit()
+    null = replace(
+        fit.problem, weights=None, template=channels.mean_variance / channels.mean_variance.mean()
+    ).fit()
     return null.detection_given(min(null.chi2, max(channels.chi2(fit.residual), fit.chi2 * 1e-6)))
 
 
 def _uniform_errors(fit: Fit) -> tuple[float, float, tuple[float, float, float]]:
     """eta, the S/N and the errors of RM, amplitude and angle, with the true noise put through equal weights."""
-    channels, design = fit.channels, fit.model.design
+    channels, own = fit.channels, fit.problem.design.band
     noise = fitted_noise(channels, max(channels.chi2(fit.residual), 1e-300), fit.n_parameters)
-    model = fit.surface.model(fit.point)
-    size = abs(fit.point.amplitude)
-    slopes = np.array([model, 1j * model, 2j * design.x * model][: fit.n_parameters]) / size
+    model = (fit.point.amplitude @ fit.point.values)[0]
+    size = abs(fit.point.amplitude.item(0))
+    slopes = np.array([model, 1j * model, 2j * own.x * model][: fit.n_parameters]) / size
     response = np.linalg.pinv(np.hstack([slopes.real, slopes.imag]).T)
-    if not fit.model.free[RM]:
+    if not fit.problem.free[RM]:
         response = np.vstack([response, np.zeros(2 * channels.size)])
     variances = 1 / np.concatenate([channels.weight_q, channels.weight_u])
     by_size, by_phase, by_rm = response
     size_std, phase_std, rm_std = (
-        math.sqrt(row**2 @ variances)
-        for row in (by_size, by_phase - 2 * design.lambda2_centre * by_rm, by_rm)
+        math.sqrt(row**2 @ variances) for row in (by_size, by_phase - 2 * own.lambda2_centre * by_rm, by_rm)
     )
     scale = noise.factor(ONE_SIGMA) * math.sqrt(noise.variance)
     errors = (scale * rm_std / size, scale * size_std, math.degrees(scale * phase_std / size / 2))
@@ -132,18 +139,20 @@ class RMSpectrum(NamedTuple):
     spread: Complexes  # the RM spread function, at each RM's offset from the middle of the range
 
 
-def rm_spectrum(model: Model) -> RMSpectrum:
+def rm_spectrum(problem: Problem) -> RMSpectrum:
     """The RM spectrum over the whole range, excluded parts too, at about 12 points across a peak."""
-    design, segments = model.design, model.channels.rm_segments
-    half = math.ceil((segments[-1][1] - segments[0][0]) / model.grid.step)
+    design, segments = problem.design, problem.channels.rm_segments
+    half = math.ceil((segments[-1][1] - segments[0][0]) / problem.grid.step)
     if 2 * half > _MAX_SPECTRUM_POINTS:
         raise DataError(f"the RM spectrum would have {2 * half:,} points; narrow --rm-range to write it")
     block = Block(segments[0][0], (segments[-1][1] - segments[0][0]) / max(2 * half, 1), 2 * half + 1)
-    transform = Transform(design, np.zeros(1), 1e-9)
+    transform = Transform(design, np.zeros((1, 2)), 1e-9)
     norm, skew = transform.matrix_sums(block)
-    sums = transform.data_sums(model.surface(model.channels.pol).weighted, block)
-    pol = solve(norm, 0j if skew is None else skew, sums)[0] * phasor(-2 * design.lambda2_centre * block.rms)
-    weight = (model.weight_q + model.weight_u) * model.template**2
+    sums = transform.data_sums(problem.surface(problem.channels.pol).weighted, block)
+    pol = solve(norm, 0j if skew is None else skew, sums)[0] * phasor(
+        -2 * design.band.lambda2_centre * block.rms
+    )
+    weight = np.add(*problem.qu_weights) * (1.0 if problem.template is None else problem.template**2)
     offsets = block._replace(start=-half * block.step)
-    spread = fourier_sums(-2 * model.channels.lambda2, (weight / weight.sum())[None], offsets, 1e-9)[0]
+    spread = fourier_sums(-2 * problem.channels.lambda2, (weight / weight.sum())[None], offsets, 1e-9)[0]
     return RMSpectrum(block.rms, pol, spread)

@@ -3,11 +3,12 @@
 import os
 import sys
 from collections.abc import Iterator
-from typing import IO, Any
+from typing import IO, Unpack
 
 from qufit.errors import ReadError
+from qufit.options import with_keywords_of
 from qufit.readers import content
-from qufit.readers.options import ReadOptions
+from qufit.readers.options import ReadKeywords, ReadOptions
 from qufit.readers.tables import declared
 from qufit.readers.tables.assemble import Unreadable, to_spectra
 from qufit.readers.text.table import read_text
@@ -16,11 +17,12 @@ from qufit.spectrum import Spectrum
 STDIN = "-"
 
 
-def read_spectra(path: str | os.PathLike[str], **options: Any) -> list[Spectrum]:
+@with_keywords_of(ReadOptions)
+def read_spectra(path: str | os.PathLike[str], **options: Unpack[ReadKeywords]) -> list[Spectrum]:
     """Every spectrum in a table or a folded PSRFITS archive; `-` is standard input.
 
-    The options are the command line's, with underscores: `columns`, `freq_unit`, `on_pulse=[(lo, hi)]`,
-    `off_pulse`, `phase_bins`, `per_subint`. What a reader had to assume is in each spectrum's `origin.notes`.
+    The options are the command line's, with underscores. What a reader had to assume is in each spectrum's
+    `origin.notes`.
     """
     return list(iter_named_spectra(os.fspath(path), ReadOptions(**options)))
 

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypedDict
+
+import numpy as np
 
 from qufit.arrays import Range
 from qufit.errors import OptionError
@@ -10,14 +13,30 @@ from qufit.readers.tables.names import Column, given_columns
 from qufit.readers.tables.units import hertz_per
 
 
+def as_windows(given: Range | Sequence[Range]) -> list[Range]:
+    """One (lo, hi), or any number."""
+    return [(low, high) for low, high in np.reshape(given, (-1, 2)).tolist()]
+
+
+class ReadKeywords(TypedDict, total=False):
+    """The keywords of `read_spectra`. Each is the command-line option of the same name."""
+
+    columns: str | Sequence[str] | None
+    freq_unit: str | None
+    on_pulse: Range | Sequence[Range]
+    off_pulse: Range | Sequence[Range]
+    phase_bins: int | None
+    per_subint: bool
+
+
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """The keyword options of `read_spectra`. Each is the command-line option of the same name."""
+    """Those keywords, with their defaults, checked."""
 
     columns: str | Sequence[str] | None = None
     freq_unit: str | None = None
-    on_pulse: Sequence[Range] = ()
-    off_pulse: Sequence[Range] = ()
+    on_pulse: Range | Sequence[Range] = ()
+    off_pulse: Range | Sequence[Range] = ()
     phase_bins: int | None = None
     per_subint: bool = False
 
@@ -27,10 +46,7 @@ class ReadOptions:
             raise OptionError(f"--freq-unit is {self.freq_unit!r}; choose one of Hz, kHz, MHz, GHz")
         check_between("--phase-bins", self.phase_bins, 1, 1e6)
         for field, option in (("on_pulse", "--on-pulse"), ("off_pulse", "--off-pulse")):
-            windows = getattr(self, field)
-            if len(windows) and not isinstance(windows[0], Sequence):  # a single (lo, hi)
-                object.__setattr__(self, field, [windows])
-            for low, high in getattr(self, field):
+            for low, high in as_windows(getattr(self, field)):
                 if not (-1 <= low <= 2 and -1 <= high <= 2 and 0 < abs(high - low) < 1):
                     raise OptionError(
                         f"{option} {low:g} {high:g} is not a window; give two phases in turns, such as 0.45 0.55 "

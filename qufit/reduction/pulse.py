@@ -20,6 +20,7 @@ _FAINTEST_COMPONENT = 0.02  # of the peak; anything fainter is kept out of both 
 class Windows(NamedTuple):
     on: Indices  # in order across each component, also through phase 0
     off: Indices
+    profile: Floats  # of total intensity, less its baseline
     snr: float  # of the pulse in total intensity
     found: bool
     crowded: bool  # the pulse leaves no clean baseline
@@ -70,7 +71,9 @@ def choose_windows(profile: Floats, on_pulse: Sequence[Range], off_pulse: Sequen
     if not on.any():
         raise ReadError("--off-pulse covers the pulse; move it, or set --on-pulse too")
     snr = float((profile[on] - baseline).sum() / (noise * math.sqrt(on.sum())))
-    return Windows(_in_order(on), _in_order(off), snr, found or bool(on_pulse), bool(crowded))
+    return Windows(
+        _in_order(on), _in_order(off), profile - baseline, snr, found or bool(on_pulse), bool(crowded)
+    )
 
 
 def _components(profile: Floats) -> tuple[Mask, Mask, bool]:

@@ -41,12 +41,13 @@ def flux_unit(row: Row) -> str:
 
 
 def columns_of(kind: Any, without: Iterable[str] = ()) -> dict[str, type]:
-    """A result's columns, with the ones about its input last."""
+    """A result's columns, with the ones about its input last, and after them any marked as added."""
     types = {item.name: item.type if item.type in (str, int) else float for item in fields(kind)}
     shared = [item.name for item in fields(Result)]
     last = shared[shared.index("rm_corrected") :] if issubclass(kind, Result) else []
     order = [name for name in types if name not in last] + last
-    return {name: types[name] for name in order if name not in set(without)}
+    added = {item.name for item in fields(kind) if item.metadata.get("added")}
+    return {name: types[name] for name in sorted(order, key=added.__contains__) if name not in set(without)}
 
 
 def error_row(source: str, message: str, name: str = "") -> Row:

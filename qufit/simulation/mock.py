@@ -60,8 +60,9 @@ class MockSource:
         return rng.standard_normal((rows, self.channels.size)) * self._sigma[:rows]
 
     def pol(self, trial: int) -> Complexes:
-        noise = self._noise(trial, 2)
-        pol: Complexes = self.signal + noise[0] + 1j * noise[1]
+        pol = np.empty_like(self.signal)
+        pol.real, pol.imag = self._noise(trial, 2)
+        pol += self.signal
         return pol
 
     def spectrum(self, trial: int) -> Spectrum:

@@ -4,15 +4,25 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Unpack, overload
 
 import numpy as np
 
 from qufit.arrays import Range
 from qufit.channels import MIN_CHANNELS, Channels
 from qufit.errors import OptionError
-from qufit.options import MAX_ALPHA, MAX_RM, FitOptions, check_between, check_choice, check_range
+from qufit.options import (
+    MAX_ALPHA,
+    MAX_RM,
+    FitKeywords,
+    FitOptions,
+    check_between,
+    check_choice,
+    check_range,
+    with_keywords_of,
+)
 from qufit.parallel import WorkerError, Workers
+from qufit.readers import read_spectra
 from qufit.simulation.bands import BANDS, even_channels
 from qufit.simulation.mock import MockSource
 from qufit.simulation.summary import SimulationRow, Trials, inverse_gaussian, summarise
@@ -25,15 +35,33 @@ _BATCH_SIZE = 100
 _MAX_FITS = 10_000_000
 
 
+class StudyKeywords(FitKeywords, total=False):
+    """The keywords of `simulate`: these, and those of the fit."""
+
+    band: str | None
+    freq_range: Range | None
+    nchan: int | None
+    like: Spectrum | str | os.PathLike[str] | None
+    snr: Sequence[float] | float
+    alpha: float
+    rm: float
+    pa: float
+    frac_pol: float
+    model: str
+    trials: int
+    seed: int
+    edge_rule: str
+
+
 @dataclass(frozen=True, kw_only=True)
-class Study:
-    """The keyword options of `simulate`, beside those of the fit."""
+class Study(FitOptions):
+    """Those keywords, with their defaults, checked."""
 
     band: str | None = None
     freq_range: Range | None = None  # MHz, the band's edges
     nchan: int | None = None
-    like: Spectrum | None = None
-    snr: Sequence[float] = (0.0, 3.0, 5.0, 8.0)
+    like: Spectrum | str | os.PathLike[str] | None = None
+    snr: Sequence[float] | float = (0.0, 3.0, 5.0, 8.0)
     alpha: float = 0.0
     rm: float = 0.0
     pa: float = 0.0  # degrees
@@ -42,9 +70,9 @@ class Study:
     trials: int = 1000
     seed: int = 0
     edge_rule: str = EDGE_RULES[0]
-    fit: FitOptions = field(default_factory=FitOptions)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if [self.band, self.freq_range, self.like].count(None) != 2 or (self.freq_range is None) != (
             self.nchan is None
         ):
@@ -56,12 +84,12 @@ class Study:
         if self.freq_range is not None:
             check_range("--freq-range", self.freq_range, 1e7)
             check_between("the low end of --freq-range (MHz)", self.freq_range[0], 1, 1e7)
-        object.__setattr__(self, "snr", tuple(dict.fromkeys(np.atleast_1d(self.snr).astype(float).tolist())))
-        for snr in self.snr:
+        object.__setattr__(self, "snr", self.snrs)
+        for snr in self.snrs:
             check_between("--snr", snr, 0, 1e9)
-        check_between("the number of --snr values", len(self.snr), 1, 1000)
+        check_between("the number of --snr values", len(self.snrs), 1, 1000)
         check_between("--nchan", self.nchan, MIN_CHANNELS, MAX_CHANNELS)
-        check_between("--trials", self.trials, 1, _MAX_FITS // len(self.snr))
+        check_between("--trials", self.trials, 1, _MAX_FITS // len(self.snrs))
         check_between("--seed", self.seed, 0, 2**63)
         check_between("--alpha", self.alpha, -MAX_ALPHA, MAX_ALPHA)
         check_between("--rm", self.rm, -MAX_RM, MAX_RM)
@@ -69,23 +97,22 @@ class Study:
         check_between("--frac-pol", self.frac_pol, 1e-6, 1)
         check_choice("--model", self.model, list(METHODS_OF))
         check_choice("--edge-rule", self.edge_rule, EDGE_RULES)
-        if self.fit.clip is not None or self.fit.rm_iono is not None:
+        if self.clip is not None or self.rm_iono is not None:
             raise OptionError("mock spectra have no interference or ionosphere; drop clip and rm_iono")
 
-    @classmethod
-    def from_keywords(cls, **options: Any) -> "Study":
-        fit = {item.name: options.pop(item.name) for item in fields(FitOptions) if item.name in options}
-        return cls(**options, fit=FitOptions(**fit))
+    @property
+    def snrs(self) -> tuple[float, ...]:
+        return tuple(dict.fromkeys(np.atleast_1d(self.snr).astype(float).tolist()))
 
     def sources(self) -> list[MockSource]:
         """One for each injected S/N."""
-        options = self.fit
+        options = FitOptions(**{item.name: getattr(self, item.name) for item in fields(FitOptions)})
         if self.band is not None:
             edges, n_chan, limit = BANDS[self.band]
             options = replace(options, rm_range=options.rm_range or (-limit, limit))
             spectrum = even_channels(edges, n_chan)
         elif self.like is not None:
-            like = self.like
+            like = self.like if isinstance(self.like, Spectrum) else read_spectra(self.like)[0]
             spectrum = Spectrum(
                 freq_hz=like.freq_hz,
                 q=like.q_err,
@@ -94,26 +121,26 @@ class Study:
                 q_err=like.q_err,
                 u_err=like.u_err,
                 i_err=like.i_err,
-                channel_width_hz=Channels(like, FitOptions()).width_hz,
+                channel_width_hz=Channels.of(like, FitOptions()).width_hz,
             )
         else:
             assert self.freq_range is not None and self.nchan is not None
             spectrum = even_channels(self.freq_range, self.nchan)
-        channels = Channels(spectrum, options)
+        channels = Channels.of(spectrum, options)
         return [
             MockSource(channels, snr, self.alpha, self.rm, self.pa, self.frac_pol, self.seed)
-            for snr in self.snr
+            for snr in self.snrs
         ]
 
     def warnings(self, source: MockSource) -> list[str]:
         """Ways in which the search cannot find the source that is injected."""
         found = []
-        if self.fit.fix_rm is None and not any(
+        if self.fix_rm is None and not any(
             low <= self.rm <= high for low, high in source.channels.rm_segments
         ):
             found.append("the injected RM is outside the range searched; set --rm-range")
-        low, high = self.fit.alpha_range
-        if self.model == "powerlaw" and self.fit.fix_alpha is None and not low < self.alpha < high:
+        low, high = self.alpha_range
+        if self.model == "powerlaw" and self.fix_alpha is None and not low < self.alpha < high:
             found.append("the injected alpha is not inside the range searched; set --alpha-range")
         return found
 
@@ -129,25 +156,29 @@ class SimulationResult(Sequence[SimulationRow]):
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> SimulationRow: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[SimulationRow]: ...
+    def __getitem__(self, index: int | slice) -> SimulationRow | Sequence[SimulationRow]:
         return self.rows[index]
 
 
+@with_keywords_of(Study)
 def simulate(
-    *, jobs: int = 1, scheduler: str | None = None, progress: Progress | None = None, **options: Any
+    *,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    **options: Unpack[StudyKeywords],
 ) -> SimulationResult:
     """Fit mock spectra of a known source, and summarise how well it is recovered.
 
-    The options are the command line's, with underscores: `band`, or `freq_range` (MHz) and `nchan`, or `like`
-    (a `Spectrum` or a file); `snr`, `alpha`, `rm`, `pa`, `frac_pol`, `model`, `trials`, `seed`, `edge_rule`; and
-    those of `fit_powerlaw`. `progress` is called with each number of trials done. With `jobs` above 1, call
+    The options are the command line's, with underscores. Choose the channels with `band`, or `freq_range` (MHz)
+    and `nchan`, or `like`. `progress` is called with each number of trials done. With `jobs` above 1, call
     this under `if __name__ == "__main__":`, as the workers import the main script.
     """
-    if isinstance(options.get("like"), str | os.PathLike):
-        from qufit.readers import read_spectra
-
-        options["like"] = read_spectra(options["like"])[0]
-    study = Study.from_keywords(**options)
+    study = Study(**options)
     with Workers(jobs, scheduler) as workers:
         return run_study(study, workers, progress)
 
@@ -159,7 +190,7 @@ def run_study(study: Study, workers: Workers, progress: Progress | None = None) 
     rows, trials = [], []
     for source, run in zip(sources, runs, strict=True):
         for index, method in enumerate(methods):
-            mean, spread = inverse_gaussian(source.snr, study.snr, [other[index] for other in runs])
+            mean, spread = inverse_gaussian(source.snr, study.snrs, [other[index] for other in runs])
             row = summarise(run[index], source, method)
             needed = math.nan if method == "q-over-i" else snr_90  # the other methods share one n_sigma
             rows.append(replace(row, snr_behind_mean=mean, snr_behind_width=spread, snr_90=needed))
@@ -199,7 +230,7 @@ def _snr_for_detection(study: Study, source: MockSource, workers: Workers, share
 
     It is where the lower quantile of n_sigma crosses the threshold, bracketed and then interpolated.
     """
-    threshold = study.fit.threshold
+    threshold = study.threshold
 
     def margin(snr: float) -> float:
         (run,) = _run(study, [replace(source, snr=snr)], workers, None)

@@ -9,15 +9,15 @@ import numpy as np
 from qufit.arrays import Floats
 from qufit.engine.polish import clamp, climb
 from qufit.engine.search import Peak
-from qufit.estimators.powerlaw import powerlaw_model
+from qufit.estimators.problems import powerlaw_problem
 from qufit.estimators.rmsynth import rm_synthesis
 from qufit.estimators.scaled_i import METHODS, fit_scaled_i
 from qufit.options import MAX_ALPHA
 from qufit.simulation.mock import MockSource
 from qufit.spectrum import Spectrum
 from qufit.statistics.distributions import interval_factor
-from qufit.statistics.fitting import Fit
-from qufit.statistics.intervals import ALPHA, RM, Estimate, Uncertainty
+from qufit.statistics.fitting import ALPHA, RM, Fit
+from qufit.statistics.intervals import Estimate, Uncertainty
 from qufit.statistics.polarization import Polarization
 
 RATIO_METHOD = "q-over-i"
@@ -48,25 +48,29 @@ def run_batch(batch: Batch) -> Floats:
     )
 
 
+def _columns(name: str, estimate: Estimate) -> dict[str, float]:
+    return dict(zip((name, f"{name}_err", f"{name}_lo", f"{name}_hi"), estimate, strict=True))
+
+
 def _powerlaw_trials(batch: Batch) -> list[list[dict[str, float]]]:
     source, rows = batch.source, []
-    model = powerlaw_model(source.channels)  # one grid and one FFT plan for all the trials
+    problem = powerlaw_problem(source.channels)  # one grid and one FFT plan for all the trials
     for trial in batch.trials:
         pol = source.pol(trial)
-        fit = model.fit(pol)
+        fit = problem.fit(pol)
         uncertainty, valid = Uncertainty(fit), True
         if batch.paper_edges and (uncertainty.at_edge(RM) or uncertainty.at_edge(ALPHA)):
-            uncertainty = Uncertainty(Fit(model, pol, fit.search, _beyond_edge(fit)))
+            uncertainty = Uncertainty(Fit(problem, pol, _beyond_edge(fit)))
             beyond = np.subtract(uncertainty.point.at, clamp(uncertainty.point.at, fit.bounds))
-            valid = bool((np.abs(beyond) <= np.sqrt(uncertainty.covariance[::2])).all())
+            valid = bool((np.abs(beyond) <= np.sqrt(np.diagonal(uncertainty.covariance))).all())
         polarization = Polarization(uncertainty)
         rows.append(
             {
                 "valid": valid,
-                **uncertainty.parameter(RM).columns("rm"),
-                **uncertainty.parameter(ALPHA).columns("alpha"),
-                **polarization.amplitude().columns("l_ref"),
-                **polarization.angle().columns("pa0_deg"),
+                **_columns("rm", uncertainty.parameter(RM)),
+                **_columns("alpha", uncertainty.parameter(ALPHA)),
+                **_columns("l_ref", polarization.amplitude()),
+                **_columns("pa0_deg", polarization.angle()),
                 "l_over_sigma": polarization.flux / source.band_noise,
                 "snr": fit.snr,
                 **fit.detection._asdict(),
@@ -77,12 +81,12 @@ def _powerlaw_trials(batch: Batch) -> list[list[dict[str, float]]]:
 
 def _beyond_edge(fit: Fit) -> Peak:
     """The top of a peak that the search range cuts off. The paper keeps it if it is within 1 sigma of the edge."""
-    free_rm, free_alpha = fit.model.free
+    free_rm, free_alpha = fit.problem.free
     bounds = (
         (-math.inf, math.inf) if free_rm else fit.bounds[RM],
         (-MAX_ALPHA, MAX_ALPHA) if free_alpha else fit.bounds[ALPHA],
     )
-    return Peak(climb(fit.surface, fit.point.at, bounds, fit.model.grid.geometry.scale), bounds)
+    return Peak(climb(fit.surface, fit.point.at, bounds), bounds)
 
 
 def _scaled_trials(batch: Batch) -> list[list[dict[str, float]]]:
@@ -119,5 +123,5 @@ def _ratio_synthesis(spectrum: Spectrum, options: dict[str, Any]) -> dict[str, A
         ("pa0_deg", found.pa0_deg, found.pa0_deg_err),
         ("frac_pol", found.l_peak, found.l_peak_err),
     ):
-        row |= Estimate(value, err, value - factor * err, value + factor * err).columns(name)
+        row |= _columns(name, Estimate(value, err, value - factor * err, value + factor * err))
     return row

@@ -1,69 +1,99 @@
-"""The models that are linear in their amplitude, and a fit of one to a set of channels."""
+"""A model set against some channels, and its fit: the residuals, the noise and the significance."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from qufit.arrays import Complexes, Floats, Range
+from qufit.arrays import Complexes, Floats, Numbers, Range
+from qufit.band import Band
 from qufit.channels import Channels
-from qufit.engine.likelihood import Design, Surface
-from qufit.engine.search import Grid, Peak, Search
+from qufit.engine.design import Design
+from qufit.engine.likelihood import Surface
+from qufit.engine.search import Grid, Peak, Region, Search, Trials
+from qufit.models.faraday import thin
+from qufit.models.model import Model
+from qufit.models.shapes import PowerLaw
 from qufit.statistics.distributions import gaussian_sigma, interval_factor, log_chi2_survival
 from qufit.statistics.false_alarm import log_false_alarm
 
+RM, ALPHA = 0, 1  # of a model's first component
 FLAT: Range = (0.0, 0.0)
 _ROUNDING = 1e-30  # of chi^2 relative to its value with no model; keeps noise-free data finite
 
 
-class Model:
-    """Q + iU = A template (nu / nu_0)^alpha exp(2i RM lambda^2), fitted by least squares.
+def one_rm(channels: Channels) -> Model:
+    """The paper's model: A (nu / nu_0)^alpha exp(2i RM lambda^2)."""
+    return Model((*thin("rm", averaged=channels.options.channel_average), PowerLaw("alpha")))
 
-    `weights` are those of Q and U, by default the inverse variances. `penalty` adds to the w and d of
-    `qufit.engine.likelihood`, for a chi^2 with a further term that is quadratic in the model.
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Q + iU = template * model, to be fitted by least squares.
+
+    `further` has the trials of any parameters after RM and alpha. `weights` are those of Q and U, by default the
+    inverse variances. `penalty` adds to the w and d of `qufit.engine.likelihood`, for a chi^2 with a further
+    term that is quadratic in the model.
     """
 
-    def __init__(
-        self,
-        channels: Channels,
-        alpha_bounds: Range = FLAT,
-        *,
-        template: Floats | float = 1.0,
-        weights: tuple[Floats, Floats] | None = None,
-        penalty: tuple[Floats, Complexes] | None = None,
-    ) -> None:
-        self.channels, self.template, self.penalty = channels, template, penalty
-        self.weight_q: Floats = channels.weight_q if weights is None else weights[0]
-        self.weight_u: Floats = channels.weight_u if weights is None else weights[1]
-        half_square = template * template / 2
-        weight = (self.weight_q + self.weight_u) * half_square
-        imbalance: Floats | Complexes = (self.weight_q - self.weight_u) * half_square
-        if penalty is not None:
-            weight, imbalance = weight + penalty[0], imbalance + penalty[1]
-        width = channels.lambda2_width if channels.options.channel_average else None
-        self.design = Design(channels.lambda2, np.log(channels.freq_hz), weight, imbalance, width)
-        self.grid = Grid(self.design, channels.rm_segments, alpha_bounds, channels.max_trial_rms)
-        self.free = (channels.options.fix_rm is None, alpha_bounds[0] < alpha_bounds[1])
+    channels: Channels
+    model: Model
+    alpha_bounds: Range = FLAT
+    further: Sequence[Trials] = ()
+    template: Floats | None = None
+    weights: tuple[Floats, Floats] | None = None
+    penalty: tuple[Floats, Complexes] | None = None
+
+    @property
+    def qu_weights(self) -> tuple[Floats, Floats]:
+        return self.weights or (self.channels.weight_q, self.channels.weight_u)
+
+    @cached_property
+    def design(self) -> Design:
+        channels, (weight_q, weight_u) = self.channels, self.qu_weights
+        half_square = 0.5 if self.template is None else self.template**2 / 2
+        weight = (weight_q + weight_u) * half_square
+        imbalance: Numbers = (weight_q - weight_u) * half_square
+        if self.penalty is not None:
+            weight, imbalance = weight + self.penalty[0], imbalance + self.penalty[1]
+        band = Band.centred(channels.freq_hz, channels.lambda2, channels.averaged_width, weight)
+        return Design(self.model, band, weight, imbalance)
+
+    @cached_property
+    def grid(self) -> Grid:
+        region = Region(self.channels.rm_segments, self.alpha_bounds, self.further)
+        return Grid(self.design, region, self.channels.max_trial_rms)
+
+    @cached_property
+    def free(self) -> list[bool]:
+        return [low < high for low, high in self.grid.region.bounds(self.channels.rm_segments[0])]
 
     def grid_at(self, alpha: float) -> Grid:
         """The same RMs at one spectral index."""
-        if not self.free[1]:
+        if not self.free[ALPHA]:
             return self.grid
-        return Grid(self.design, self.channels.rm_segments, (alpha, alpha), self.channels.max_trial_rms)
+        return Grid(
+            self.design, self.grid.region._replace(second=(alpha, alpha)), self.channels.max_trial_rms
+        )
+
+    def shaped(self, pol: Complexes) -> Complexes:
+        return pol if self.template is None else pol * self.template
 
     def surface(self, pol: Complexes) -> Surface:
-        weighted = np.empty_like(pol)
-        weighted.real, weighted.imag = pol.real * self.weight_q, pol.imag * self.weight_u
-        return Surface(self.design, weighted * self.template, float(np.vdot(pol, weighted).real))
+        weighted, (weight_q, weight_u) = np.empty_like(pol), self.qu_weights
+        weighted.real, weighted.imag = pol.real * weight_q, pol.imag * weight_u
+        return Surface(
+            self.design, self.shaped(weighted), float(np.vdot(pol, weighted).real), self.grid.scale
+        )
 
     def fit(self, pol: Complexes | None = None) -> Fit:
         """The global maximum for the channels' own data, or for other data on the same channels."""
-        pol = self.channels.pol if pol is None else pol
-        search = Search(self.grid, self.surface(pol))
-        return Fit(self, pol, search, search.best())
+        return Fit(self, self.channels.pol if pol is None else pol)
 
 
 class Detection(NamedTuple):
@@ -99,26 +129,31 @@ def wilks_sigma(llr: float, n_parameters: int) -> float:
 
 
 class Fit:
-    """A peak of a model for one data set, with its residuals, noise and significance."""
+    """One peak of a problem, by default the highest, with its residuals, noise and significance."""
 
-    def __init__(self, model: Model, pol: Complexes, search: Search, peak: Peak) -> None:
-        self.model, self.channels, self.search, self.surface = model, model.channels, search, search.surface
-        self.point, self.bounds = peak
-        self.n_amplitudes = 2 * pol.size // pol.shape[-1]
-        self.n_parameters = self.n_amplitudes + sum(model.free)
-        curve = self.surface.model(self.point)
-        self.residual = residual = pol - curve * model.template
+    def __init__(self, problem: Problem, pol: Complexes, peak: Peak | None = None) -> None:
+        self.problem, self.channels, self.surface = problem, problem.channels, problem.surface(pol)
+        self.peak = self.point, self.bounds = peak or self.search.best()
+        self.n_amplitudes = 2 * self.point.amplitude.size
+        self.n_parameters = self.n_amplitudes + sum(problem.free)
+        curve = (self.point.amplitude @ self.point.values).reshape(pol.shape)
+        self.residual = residual = pol - problem.shaped(curve)
         # From the residuals: the difference of chi^2_0 and the gain is all rounding for a bright source.
-        chi2 = float((residual.real**2 @ model.weight_q + residual.imag**2 @ model.weight_u).sum())
-        if model.penalty is not None:
-            chi2 += max(float(np.abs(curve) ** 2 @ model.penalty[0] + (curve**2 @ model.penalty[1]).real), 0)
+        (weight_q, weight_u), penalty = problem.qu_weights, problem.penalty
+        chi2 = float((residual.real**2 @ weight_q + residual.imag**2 @ weight_u).sum())
+        if penalty is not None:
+            chi2 += max(float(np.abs(curve) ** 2 @ penalty[0] + (curve**2 @ penalty[1]).real), 0)
         self.chi2 = max(chi2, _ROUNDING * self.surface.chi2_null, 1e-300)
         self.noise = fitted_noise(self.channels, self.chi2, self.n_parameters)
+
+    @cached_property
+    def search(self) -> Search:
+        return Search(self.problem.grid, self.surface)
 
     @property
     def snr(self) -> float:
         """The matched-filter S/N, less the noise that further phase groups add."""
-        return math.sqrt(max(self.point.gain / self.noise.eta**2 - (self.n_amplitudes - 2), 0.0))
+        return math.sqrt(max(self.point.gain / self.noise.eta**2 - 2 * (self.channels.n_groups - 1), 0.0))
 
     @cached_property
     def detection(self) -> Detection:
@@ -126,7 +161,7 @@ class Fit:
 
     def detection_given(self, chi2: float) -> Detection:
         """The significance of the peak, when `chi2` is what measures the noise."""
-        gain, log_p = self.point.gain, search_log_p(self.model, self.point.gain, chi2)
+        gain, log_p = self.point.gain, search_log_p(self.channels, self.problem.grid, self.point.gain, chi2)
         n_data = 2 * self.residual.size
         llr = gain / self.noise.eta**2 if self.noise.dof is None else n_data * math.log1p(gain / chi2)
         return Detection(
@@ -134,25 +169,13 @@ class Fit:
         )
 
 
-def search_log_p(model: Model, gain: float, chi2: float, grid: Grid | None = None, spent: int = 0) -> float:
+def search_log_p(channels: Channels, grid: Grid, gain: float, chi2: float, spent: int = 0) -> float:
     """ln of the false-alarm probability of a gain, in data that have `spent` degrees of freedom fewer."""
-    channels = model.channels
-    eta, n_data = channels.options.fix_eta, 2 * channels.pol.size
+    eta = channels.options.fix_eta
     return log_false_alarm(
         gain / channels.noise_inflation / (eta or 1.0) ** 2,
         chi2 if eta is None else None,
-        (grid or model.grid).geometry.extent,
-        n_data - spent,
-        n_data // channels.size,
+        grid.geometry.extent,
+        2 * channels.pol.size - spent,
+        2 * channels.n_groups,
     )
-
-
-def weak_model(channels: Channels) -> Model:
-    """The paper's likelihood for a weakly polarized source (section 2.2); its 2x2 matrix is the k matrix.
-
-    The third term of that likelihood, Im(conj(m) z)^2 for a model fraction m and data z, is the penalty
-    (|m|^2 |z|^2 - Re(m^2 conj(z)^2)) / 2.
-    """
-    weight, pol = 1 / channels.mean_variance, channels.pol
-    penalty = (weight * np.abs(pol) ** 2 / 2, -weight * pol.conj() ** 2 / 2)
-    return Model(channels, template=channels.i, weights=(weight, weight), penalty=penalty)

@@ -5,30 +5,28 @@ from collections.abc import Callable
 import numpy as np
 
 from qufit.arrays import Complexes, Mask
-from qufit.band import sinc
 from qufit.channels import Channels
 from qufit.statistics.distributions import gaussian_sigma, log_two_sided_normal
-from qufit.statistics.fitting import Fit, Model, search_log_p
+from qufit.statistics.fitting import Fit, Problem, search_log_p
 
 # Residuals are taken from a fitted model only above this; see `clip_interference`.
 _SECURE_SIGMA = 5.0
 
 
-def residual_sigma(model: Model, residual: Complexes, alpha: float, spent: int) -> float:
+def residual_sigma(problem: Problem, residual: Complexes, alpha: float, spent: int) -> float:
     """The significance of the highest peak in residuals, searched over RM with the source's own spectrum."""
-    channels = model.channels
-    grid = model.grid_at(alpha)
-    surface = model.surface(residual)
-    if not surface.chi2_null > 1e-18 * model.surface(channels.pol).chi2_null:
+    channels = problem.channels
+    grid = problem.grid_at(alpha)
+    surface = problem.surface(residual)
+    if not surface.chi2_null > 1e-18 * channels.chi2(channels.pol):
         return 0.0  # noise-free data leave only rounding
     gain = grid.candidates(surface.weighted)[0].gain
     chi2 = max(surface.chi2_null - gain, 1e-4 * surface.chi2_null)  # as far as the unpolished grid can tell
-    groups = residual.size // channels.size
-    spent = min(spent, 2 * residual.size - 2 * groups - 3)
-    return gaussian_sigma(search_log_p(model, gain, chi2, grid, spent))
+    spent = min(spent, 2 * residual.size - 2 * channels.n_groups - 3)
+    return gaussian_sigma(search_log_p(channels, grid, gain, chi2, spent))
 
 
-def clip_interference(channels: Channels, build: Callable[[Channels], Model]) -> Channels:
+def clip_interference(channels: Channels, build: Callable[[Channels], Problem]) -> Channels:
     """The channels less those whose residual is an outlier at the `clip` level.
 
     Until a source is securely detected, the residuals are the data themselves. Clipping around a noise peak
@@ -49,13 +47,9 @@ def clip_interference(channels: Channels, build: Callable[[Channels], Model]) ->
 
 def _residuals(channels: Channels, fit: Fit) -> tuple[Complexes, np.ndarray | float]:
     """Residuals in all channels from a fit to some, and the variance that a noisy template adds to them."""
-    design, (rm, alpha) = fit.model.design, fit.point.at
-    exponent = alpha * (np.log(channels.freq_hz) - design.log_freq_centre)
-    curve = np.exp(exponent + 2j * rm * (channels.lambda2 - design.lambda2_centre))
-    if design.width is not None:
-        curve *= sinc(rm * channels.lambda2_width)
-    model = np.multiply.outer(fit.point.amplitude, curve)
-    if not channels.needs_i:
+    band = fit.problem.design.band.moved_to(channels.freq_hz, channels.lambda2, channels.averaged_width)
+    model = fit.problem.model.evaluate(band, fit.point.at, fit.point.amplitude).reshape(channels.pol.shape)
+    if fit.problem.template is None:
         return channels.pol - model, 0.0
     added = 0.0 if channels.i_variance is None else np.abs(model) ** 2 * channels.i_variance / 2
     return channels.pol - model * channels.i, added

@@ -4,17 +4,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qufit import DataError, band, fit_powerlaw
+from qufit.arrays import phasor
 from qufit.channels import Channels
 from qufit.engine import search
-from qufit.engine.likelihood import phasor
-from qufit.estimators.powerlaw import powerlaw_model
+from qufit.estimators.problems import powerlaw_problem
 from qufit.options import FitOptions
 from testbed import reference, spectra
 from validation import global_maximum
 
 
 def model_of(spectrum, **options):
-    return powerlaw_model(Channels(spectrum, FitOptions(**options)))
+    return powerlaw_problem(Channels.of(spectrum, FitOptions(**options)))
 
 
 @pytest.mark.parametrize(
@@ -59,9 +59,11 @@ def test_derivatives_match_finite_differences(average, groups):
         above, below = surface.at(*(at + offset)), surface.at(*(at - offset))
         assert point.gradient[axis] == pytest.approx((above.gain - below.gain) / (2 * step), rel=1e-5)
         bends = np.subtract(above.gradient, below.gradient) / (2 * step)
-        np.testing.assert_allclose(point.hessian[axis : axis + 2], bends, rtol=1e-5)
+        np.testing.assert_allclose(point.hessian[axis], bends, rtol=1e-5)
         np.testing.assert_allclose(
-            point.amplitude_slopes[axis], (above.amplitude - below.amplitude) / (2 * step), rtol=1e-5
+            point.amplitude_slopes[axis],
+            (above.amplitude - below.amplitude).view(float) / (2 * step),
+            rtol=1e-5,
         )
 
 
@@ -88,7 +90,7 @@ def test_an_absurd_grid_is_refused_with_the_range_that_would_work():
     ("name", "fwhm", "rm_max"), [("atca", 1600, 4.06e5), ("ska1-mid", 5.4, 9770), ("lofar-hba", 0.65, 906)]
 )
 def test_resolution_and_largest_rm_of_the_papers_bands(name, fwhm, rm_max):
-    channels = Channels(spectra.source(band=name), FitOptions())
+    channels = Channels.of(spectra.source(band=name), FitOptions())
     assert band.rmsf_fwhm(channels.freq_hz, channels.width_hz) == pytest.approx(fwhm, rel=0.005)
     assert channels.rm_max == pytest.approx(rm_max, rel=0.002)
     assert np.sinc(channels.rm_max * channels.lambda2_width / np.pi).mean() == pytest.approx(0.5, abs=1e-5)

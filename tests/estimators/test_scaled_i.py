@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from qufit import DataError, Spectrum, fit_scaled_i
+from qufit.band import Band
 from qufit.channels import Channels
 from qufit.engine.scaled_likelihood import ScaledLikelihood
 from qufit.estimators.scaled_i import METHODS
@@ -30,17 +31,18 @@ def test_single_rm_sources_are_not_flagged(snr):
 @pytest.mark.parametrize("marginal", [False, True])
 @pytest.mark.parametrize("average", [False, True])
 def test_derivatives_match_finite_differences(marginal, average):
-    channels = Channels(
+    channels = Channels.of(
         spectra.source(band="16ch", u_err=2), FitOptions(channel_average=average), needs_i=True
     )
-    likelihood = ScaledLikelihood(channels, channels.lambda2 - 0.06, np.linspace(1, 9, 16), marginal=marginal)
+    band = Band(channels.lambda2 - 0.06, 0 * channels.lambda2, channels.averaged_width, 0.06, 0.0)
+    likelihood = ScaledLikelihood(channels, band, np.linspace(1, 9, 16), marginal=marginal)
     at, step = np.array([0.7, 1.0, 90.0, 0.3]), 1e-5
-    state = likelihood.at(at)
+    state = likelihood.at(*at)
     for axis, offset in enumerate(step * np.eye(4)):
-        above, below = likelihood.at(at + offset), likelihood.at(at - offset)
-        assert state.gradient[axis] == pytest.approx((above.value - below.value) / (2 * step), rel=1e-5)
+        above, below = likelihood.at(*at + offset), likelihood.at(*at - offset)
+        assert state.gradient[axis] == pytest.approx((above.gain - below.gain) / (2 * step), rel=1e-5)
         np.testing.assert_allclose(
-            state.hessian[axis], (above.gradient - below.gradient) / (2 * step), rtol=1e-5
+            state.hessian[axis], np.subtract(above.gradient, below.gradient) / (2 * step), rtol=1e-5
         )
 
 

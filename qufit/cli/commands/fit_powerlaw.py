@@ -1,6 +1,5 @@
 """qufit fit-powerlaw"""
 
-from functools import partial
 from typing import Any
 
 import click
@@ -9,7 +8,6 @@ from qufit.cli import options
 from qufit.cli.batch import run_batch
 from qufit.estimators.powerlaw import fit_powerlaw
 from qufit.estimators.results import PowerLawResult
-from qufit.estimators.significance import detection_model
 
 
 @click.command("fit-powerlaw")
@@ -24,4 +22,4 @@ def command(**arguments: Any) -> None:
       qufit simulate --band atca --snr 20 --rm 900 --trials 1 --write-spectra mock
       qufit fit-powerlaw mock/*.txt --rm-range -5000 5000
     """
-    run_batch(arguments, PowerLawResult, fit_powerlaw, partial(detection_model, "powerlaw"), {})
+    run_batch(arguments, PowerLawResult, fit_powerlaw, {})

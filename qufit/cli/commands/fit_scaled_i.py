@@ -1,6 +1,5 @@
 """qufit fit-scaled-i"""
 
-from functools import partial
 from typing import Any
 
 import click
@@ -9,7 +8,6 @@ from qufit.cli import options
 from qufit.cli.batch import run_batch
 from qufit.estimators.results import ScaledIResult
 from qufit.estimators.scaled_i import METHODS, fit_scaled_i
-from qufit.estimators.significance import detection_model
 
 
 @click.command("fit-scaled-i")
@@ -31,6 +29,4 @@ def command(method: str, **arguments: Any) -> None:
       qufit simulate --band atca --snr 20 --rm 900 --trials 1 --write-spectra mock
       qufit fit-scaled-i mock/*.txt --format csv
     """
-    run_batch(
-        arguments, ScaledIResult, fit_scaled_i, partial(detection_model, "scaled-i"), {"method": method}
-    )
+    run_batch(arguments, ScaledIResult, fit_scaled_i, {"method": method})

@@ -1,6 +1,5 @@
 """qufit rmsynth"""
 
-from functools import partial
 from typing import Any
 
 import click
@@ -8,16 +7,15 @@ import click
 from qufit.cli import options
 from qufit.cli.batch import run_batch
 from qufit.cli.work import SideFile
-from qufit.estimators.results import RMSynthesisResult
-from qufit.estimators.rmsynth import WEIGHTINGS, rm_spectrum, rm_synthesis, synthesis_model
+from qufit.estimators.results import Result, RMSynthesisResult
+from qufit.estimators.rmsynth import WEIGHTINGS, rm_spectrum, rm_synthesis
 from qufit.report.files.spectra import encode_rm_spectrum
 from qufit.report.files.writing import make_folder
-from qufit.report.rows import Row
-from qufit.statistics.fitting import Model
+from qufit.spectrum import Spectrum
 
 
-def _spectrum_file(model: Model, _: Row) -> bytes:
-    return encode_rm_spectrum(rm_spectrum(model))
+def _spectrum_file(_: Spectrum, result: Result) -> bytes:
+    return encode_rm_spectrum(rm_spectrum(result.solution.problem))
 
 
 @click.command("rmsynth")
@@ -48,5 +46,4 @@ def command(weighting: str, spectrum_out: str | None, **arguments: Any) -> None:
         if spectrum_out
         else []
     )
-    model = partial(synthesis_model, weighting)
-    run_batch(arguments, RMSynthesisResult, rm_synthesis, model, {"weighting": weighting}, sides)
+    run_batch(arguments, RMSynthesisResult, rm_synthesis, {"weighting": weighting}, sides)

@@ -1,6 +1,5 @@
 """qufit significance"""
 
-from functools import partial
 from typing import Any
 
 import click
@@ -13,7 +12,6 @@ from qufit.estimators.significance import (
     LIMIT_LEVEL,
     MODELS,
     check_test_options,
-    detection_model,
     significance,
 )
 
@@ -45,4 +43,4 @@ def command(model: str, trials: int, seed: int, limit_level: float, **arguments:
     if model != "powerlaw" and (arguments["fix_alpha"] is not None or arguments["alpha_range"]):
         say("warning", f"--model {model} has no spectral index, so --fix-alpha and --alpha-range do nothing")
     keywords = {"model": model, "trials": trials, "seed": seed, "limit_level": limit_level}
-    run_batch(arguments, SignificanceResult, significance, partial(detection_model, model), keywords)
+    run_batch(arguments, SignificanceResult, significance, keywords)

@@ -13,7 +13,6 @@ import numpy as np
 from qufit.cli import options
 from qufit.cli.console import Destination, progress_bar, say
 from qufit.errors import DataError, OptionError
-from qufit.options import FitOptions
 from qufit.parallel import Workers
 from qufit.readers import iter_named_spectra
 from qufit.readers.options import ReadOptions
@@ -109,7 +108,7 @@ def command(**arguments: Any) -> None:
         say("warning", warning)
     with workers, progress_bar("trials", study.trials * len(sources)) as advance:
         result = run_study(study, workers, advance)
-    settings = {"command": "simulate"} | {name: getattr(study, name) for name in _DEFAULTS if name != "fit"}
+    settings = {"command": "simulate"} | {name: getattr(study, name) for name in _DEFAULTS}
     settings |= asdict(sources[0].channels.options) | {"like": arguments.get("like")}
     report = Report(columns_of(SimulationRow), [vars(row) for row in result], settings)
     destination.send_report(report, render_simulation)
@@ -125,14 +124,14 @@ def command(**arguments: Any) -> None:
 
 
 def _study(arguments: dict[str, Any]) -> Study:
-    keywords = options.belonging_to(Study, arguments) | options.belonging_to(FitOptions, arguments)
+    keywords = options.belonging_to(Study, arguments)
     if "snr" in keywords:
         keywords["snr"] = _parse_snr(keywords["snr"])
     if "like" in keywords:
         keywords["like"] = _first_spectrum(
             keywords["like"], ReadOptions(**options.belonging_to(ReadOptions, arguments))
         )
-    return Study.from_keywords(**keywords)
+    return Study(**keywords)
 
 
 def _first_spectrum(path: str, read_options: ReadOptions) -> Spectrum:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 
@@ -11,20 +11,12 @@ from qufit.band import lambda_squared
 from qufit.errors import ReadError
 from qufit.readers.psrfits.period import spin_frequency
 from qufit.readers.tables.declared import check_complete
+from qufit.reduction.dedispersion import DISPERSION, advance
+from qufit.reduction.profiles import Profiles
 
-DISPERSION = 1 / 2.41e-4  # s MHz^2 per unit of DM
 _STOKES = ("IQUV", "STOKE", "STOKES")
 _COHERENCE = ("AABBCRCI", "XXYYCRCI", "LLRRCRCI")
 _SAMPLES_AT_A_TIME = 1 << 20
-
-
-class Integration(NamedTuple):
-    """A sub-integration, or the mean of several."""
-
-    stokes: Floats  # I, Q, U, or I alone; (Stokes, channel, bin)
-    weight: Floats
-    freq_mhz: Floats
-    mjd: float
 
 
 def is_archive(hdus: Any) -> bool:
@@ -138,7 +130,7 @@ class Archive:
             )
         return period
 
-    def subint(self, index: int, aux_rm: float | None = None) -> Integration:
+    def subint(self, index: int, aux_rm: float | None = None) -> Profiles:
         """One sub-integration, with every Faraday correction undone; `aux_rm` replaces its own AUX_RM."""
         n_pol, n_chan, n_bin = self.shape
         freq = self._field(index, "DAT_FREQ", 0.0).astype(float)
@@ -173,8 +165,8 @@ class Archive:
             if self.has_pol and angle.any():
                 pol = (values[1] + 1j * values[2]) * np.exp(1j * angle[block, None]).astype(np.complex64)
                 values[1], values[2] = pol.real, pol.imag
-            stokes[:, block] = _advance(values, delay[block]) if self._dm else values
-        return Integration(stokes, weight, freq, mjd)
+            stokes[:, block] = advance(values, delay[block]) if self._dm else values
+        return Profiles(stokes, weight, freq, self.channel_width_mhz, mjd)
 
     def _aux_rm(self, index: int) -> float:
         return (_number(self._field(index, "AUX_RM", 0.0)[0]) or 0.0) if self._aux_removed else 0.0
@@ -189,10 +181,10 @@ class Archive:
             return np.array([aa + bb, aa - bb, 2 * products[2]])
         return np.array([aa + bb, 2 * products[2], 2 * products[3]])
 
-    def subints(self) -> Iterator[Integration]:
+    def subints(self) -> Iterator[Profiles]:
         return map(self.subint, range(self.n_subints))
 
-    def average(self) -> Integration:
+    def average(self) -> Profiles:
         """The weighted mean over time. It takes the mean AUX_RM, as restoring each one would depolarize it."""
         indices = range(self.n_subints)
         shares = np.array(
@@ -206,7 +198,7 @@ class Archive:
         total = np.zeros((3 if self.has_pol else 1, n_chan, n_bin), dtype=np.float32)
         weight, freq, mjd = np.zeros(n_chan), np.zeros(n_chan), 0.0
         for index in indices:
-            stokes, own_weight, own_freq, own_mjd = self.subint(index, aux_rm)
+            stokes, own_weight, own_freq, _, own_mjd = self.subint(index, aux_rm)
             # Baselines go first: single precision cannot hold faint noise on top of a long sum of them.
             stokes -= stokes.mean(axis=2, keepdims=True)
             stokes *= own_weight[:, None].astype(np.float32)
@@ -215,16 +207,6 @@ class Archive:
             mjd += shares[index] * own_mjd
         divisor = np.where(weight > 0, weight, 1.0)
         total /= divisor[:, None].astype(np.float32)
-        return Integration(total, weight, np.where(weight > 0, freq / divisor, own_freq), float(mjd))
-
-
-def _advance(profiles: Floats, turns: Floats) -> Floats:
-    """Each channel's profile, moved earlier by a fraction of a turn."""
-    from scipy import fft
-
-    n_bin = profiles.shape[-1]
-    phase = (2 * np.pi * (np.outer(turns % 1, np.arange(n_bin // 2 + 1)) % 1)).astype(np.float32)
-    if n_bin % 2 == 0:  # the last harmonic is real: move it by whole bins, which keeps the noise white
-        phase[:, -1] = np.pi * np.rint(turns % 1 * n_bin)
-    shifted: Floats = fft.irfft(fft.rfft(profiles) * (np.cos(phase) + 1j * np.sin(phase)), n_bin)
-    return shifted
+        return Profiles(
+            total, weight, np.where(weight > 0, freq / divisor, own_freq), self.channel_width_mhz, float(mjd)
+        )

@@ -6,20 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qufit.arrays import Complexes, Floats
+from qufit.estimators.results import Result
+from qufit.estimators.solution import Solution
 from qufit.report.numbers import plus_minus
 from qufit.report.plots.figure import BLUE, GREY, ORANGE, encode_figure, literal, new_figure
 from qufit.report.plots.likelihood import draw_contours, draw_spectrum
 from qufit.report.plots.profile import draw_profile
-from qufit.report.rows import Row
+from qufit.spectrum import Spectrum
 from qufit.statistics.fitting import Fit
 
 _MAX_POINTS = 120
 _POINTS = {"fmt": "o", "ms": 3.5, "lw": 0.8}
 
 
-def plot_fit(fit: Fit, row: Row, kind: str) -> bytes:
-    """`fit` is the linear model behind the row's significance."""
-    resolved = fit.channels.spectrum.phase_resolved
+def plot_fit(spectrum: Spectrum, result: Result, kind: str) -> bytes:
+    fit, row, resolved = result.solution.fit(), vars(result), spectrum.phase_resolved
     layout = [["stokes", "angle"], ["residuals", "angle"], ["spectrum", "contours"]]
     heights = [2.2, 1, 2.8]
     if resolved is not None:
@@ -30,7 +31,7 @@ def plot_fit(fit: Fit, row: Row, kind: str) -> bytes:
         verdict = f"RM = {rm} rad m$^{{-2}}$, {row['n_sigma']:.1f} sigma"
     title = f"{literal(row['source'][-90:])}\n{verdict}"
     figure, axes = new_figure(layout, (11, 1.25 * sum(heights) + 0.5), title, height_ratios=heights)
-    bins = _bin_channels(fit, *_channel_values(fit, row), row["rm"])
+    bins = _bin_channels(fit, *_channel_values(result.solution), row["rm"])
     # Rotation too fast for the points to follow is left out: unwrapped along it, even noise looks like a line.
     turns = abs(row["rm"]) * np.ptp(bins.lambda2) / np.pi
     shown_rm = row["rm"] if turns < min(bins.lambda2.size / 6, 8) else 0.0
@@ -39,22 +40,18 @@ def plot_fit(fit: Fit, row: Row, kind: str) -> bytes:
     draw_spectrum(axes["spectrum"], fit)
     draw_contours(axes["contours"], fit)
     if resolved is not None:
-        draw_profile(axes["swing"], axes["profile"], fit, row["rm"])
+        draw_profile(axes["swing"], axes["profile"], resolved, fit.channels, row["rm"])
     return encode_figure(figure, kind)
 
 
-def _channel_values(fit: Fit, row: Row) -> tuple[Complexes, Complexes]:
+def _channel_values(solution: Solution) -> tuple[Complexes, Complexes]:
     """Q + iU and its model. Phase groups are turned to the angle of the brightest and added."""
-    channels = fit.channels
-    data, model = channels.pol, channels.pol - fit.residual
-    if "frac_pol" in row:  # the method's own solution, not the template's
-        model = complex(row["q"], row["u"]) * channels.i * fit.model.design.curve(row["rm"], 0.0)
-        model *= np.exp(2j * row["rm"] * fit.model.design.lambda2_centre)
-    if channels.unmix is None:
-        return data, model
-    fluxes = channels.unmix @ fit.point.amplitude
+    unmix = solution.problem.channels.unmix
+    if unmix is None:
+        return solution.observed, solution.fitted
+    fluxes = unmix @ solution.amplitude[:, 0]
     turn = fluxes.conj() / np.abs(fluxes) * np.exp(1j * np.angle(fluxes[np.argmax(np.abs(fluxes))]))
-    return turn @ channels.unmix @ data, turn @ channels.unmix @ model
+    return turn @ solution.observed, turn @ solution.fitted
 
 
 class _Binned(NamedTuple):
@@ -81,8 +78,8 @@ def _bin_channels(fit: Fit, data: Complexes, model: Complexes, rm: float) -> _Bi
         return np.add.reduceat(weight * values, starts) / total
 
     from_i: Floats | float = 0.0  # a noisy template adds to the scatter about the model
-    if channels.needs_i and channels.i_variance is not None:
-        from_i = abs(fit.point.amplitude) ** 2 * channels.i_variance / 2
+    if fit.problem.template is not None and channels.i_variance is not None:
+        from_i = abs(fit.point.amplitude.item(0)) ** 2 * channels.i_variance / 2
     q_err, u_err = (
         np.sqrt(mean(weight * (fit.noise.eta**2 / own + from_i)) / total)
         for own in (channels.weight_q, channels.weight_u)

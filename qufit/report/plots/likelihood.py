@@ -15,9 +15,9 @@ _CONTOURS = ((0.6827, RED), (0.9545, BLUE), (0.9973, GREEN))
 
 
 def draw_spectrum(axis: Any, fit: Fit) -> None:
-    model, (rm, alpha) = fit.model, fit.point.at
+    problem, (rm, alpha) = fit.problem, fit.point.at
     variance = fit.noise.eta**2
-    grid = model.grid_at(alpha)
+    grid = problem.grid_at(alpha)
     for block, _ in grid.blocks:
         if block.size < 600:
             block = Block(block.start, block.step / 5, 5 * block.size - 4)
@@ -27,7 +27,7 @@ def draw_spectrum(axis: Any, fit: Fit) -> None:
     level = _threshold_level(fit)
     axis.axhline(level, color=RED, ls="--", lw=1, label=f"{fit.channels.options.threshold:g} sigma detection")
     axis.plot(rm, math.sqrt(fit.point.gain / variance), "v", color=ORANGE, ms=6, label="best fit")
-    at_alpha = f" at alpha = {alpha:.2f}" if model.free[1] else ""
+    at_alpha = f" at alpha = {alpha:.2f}" if problem.free[1] else ""
     axis.set(xlabel=RM_LABEL, ylabel="amplitude / noise", title=f"RM spectrum{at_alpha}")
     axis.margins(x=0.02)
     axis.set_ylim(0, 1.25 * max(level, math.sqrt(fit.point.gain / variance)))
@@ -39,7 +39,9 @@ def _threshold_level(fit: Fit) -> float:
     low, high = 0.0, 1e8
     for _ in range(60):
         level = (low + high) / 2
-        sigma = gaussian_sigma(search_log_p(fit.model, (level * fit.noise.eta) ** 2, fit.chi2))
+        sigma = gaussian_sigma(
+            search_log_p(fit.channels, fit.problem.grid, (level * fit.noise.eta) ** 2, fit.chi2)
+        )
         low, high = (low, level) if sigma > fit.channels.options.threshold else (level, high)
     return high
 
@@ -50,7 +52,7 @@ def draw_contours(axis: Any, fit: Fit) -> None:
     spans = []
     for index, (low, high) in enumerate(fit.bounds):
         estimate = uncertainty.parameter(index)
-        reach = min(4.5 * estimate.err, 1.5 / fit.model.grid.geometry.scale[0] if index == 0 else math.inf)
+        reach = min(4.5 * estimate.err, 1.5 / fit.surface.scale[0] if index == 0 else math.inf)
         spans.append((max(estimate.value - reach, low), min(estimate.value + reach, high)))
     free = [high - low > 1e-9 * max(abs(low), 1e-3) for low, high in spans]
     if not any(free) or uncertainty.drop < 1e-11 * fit.point.gain:

@@ -4,20 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from qufit.channels import Channels
 from qufit.reduction.pulse import runs
 from qufit.report.plots.figure import BLUE, GREY, ORANGE
+from qufit.spectrum import PhaseResolved
 from qufit.statistics.debiasing import EVERETT
-from qufit.statistics.fitting import Fit
 
 _ANGLE_SNR = 3.0
 
 
-def draw_profile(swing: Any, axis: Any, fit: Fit, rm: float) -> None:
-    channels, resolved = fit.channels, fit.channels.spectrum.phase_resolved
-    assert resolved is not None
+def draw_profile(swing: Any, axis: Any, resolved: PhaseResolved, channels: Channels, rm: float) -> None:
     n_bin, on, off = resolved.cube.shape[2], resolved.on_bins, resolved.off_bins
     weight = np.zeros(resolved.cube.shape[1], dtype=np.complex64)
-    weight[resolved.cube_channels[channels.used]] = (
+    weight[resolved.cube_channels[channels.index]] = (
         np.exp(-2j * rm * channels.lambda2) / channels.mean_variance
     )
     weight /= np.abs(weight).sum()

@@ -1,0 +1,82 @@
+"""From a profile in each channel to per-channel fluxes and errors."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qufit.arrays import Floats, Indices
+from qufit.reduction.pulse import Windows, describe_window, runs
+from qufit.spectrum import Origin, PhaseResolved, Spectrum
+
+# More groups follow the angle's swing better, but each adds its noise to the search. Eight lose 2.5% of the
+# amplitude of a 180 degree swing; a bright pulse can afford more.
+_MIN_GROUPS, _MAX_GROUPS, _SNR_PER_GROUP = 8, 32, 5.0
+
+
+class Profiles(NamedTuple):
+    """Dedispersed Stokes parameters against pulse phase: a sub-integration, or the mean of several."""
+
+    stokes: Floats  # I, Q, U, or I alone; (Stokes, channel, bin)
+    weight: Floats
+    freq_mhz: Floats
+    width_mhz: float  # 0 when not known
+    mjd: float
+
+
+def pulse_spectrum(
+    profiles: Profiles, windows: Windows, bins: Indices, origin: Origin, time_share: float = 1.0
+) -> Spectrum:
+    """The spectrum of some on-pulse bins, for profiles that hold a share of the time behind `windows`.
+
+    Fluxes are means over the whole period, so they do not depend on how generous the window is.
+    """
+    cube, off, n_bin = profiles.stokes, windows.off, profiles.stokes.shape[2]
+    share = bins.size / windows.on.size
+    snr = windows.snr * math.sqrt(share * time_share)
+    groups = _groups(
+        bins, int(min(max(snr / _SNR_PER_GROUP, _MIN_GROUPS * share, 1), _MAX_GROUPS)), windows.profile
+    )
+    baseline, sigma = np.empty((2, *cube.shape[:2]))
+    for index, values in enumerate(cube):
+        noise = values[:, off]
+        baseline[index], sigma[index] = noise.mean(axis=1, dtype=float), noise.std(axis=1, ddof=1)
+    sums = (
+        np.array([cube[:, :, group].sum(axis=2, dtype=float) - group.size * baseline for group in groups])
+        / n_bin
+    )
+    n_bins = np.array([group.size for group in groups])
+    n_on = int(n_bins.sum())
+    errors = sigma * math.sqrt(n_on * (1 + n_on / off.size)) / n_bin
+    # A constant profile comes out of the Fourier shift with rounding noise, which is no error estimate.
+    live = (profiles.weight > 0) & (sigma[1:] > 1e-6 * np.abs(baseline[1:])).all(axis=0)
+    i, q, u = np.where(live, sums.sum(axis=0), np.nan)
+    return Spectrum(
+        freq_hz=profiles.freq_mhz * 1e6,
+        i=i,
+        q=q,
+        u=u,
+        i_err=errors[0],
+        q_err=errors[1],
+        u_err=errors[2],
+        channel_width_hz=profiles.width_mhz * 1e6 or None,
+        noise_dof=off.size - 1,
+        origin=replace(origin, mjd=profiles.mjd, on_pulse=describe_window(bins, n_bin)),
+        phase_resolved=PhaseResolved(
+            sums[:, 1] + 1j * sums[:, 2], n_bins, cube, np.arange(cube.shape[1]), np.concatenate(groups), off
+        ),
+    )
+
+
+def _groups(bins: Indices, count: int, profile: Floats) -> list[Indices]:
+    """About `count` groups of adjacent bins, narrow where the pulse is bright. None reaches across a gap."""
+    flux = np.maximum(profile, 0)
+    weight = flux + flux[bins].mean() / 2 + 1e-30
+    groups = []
+    for run in runs(bins, profile.size):
+        total = weight[run].sum()
+        pieces = max(round(count * total / weight[bins].sum()), 1)
+        piece = ((np.cumsum(weight[run]) - weight[run] / 2) * pieces / total).astype(int)
+        groups += np.split(run, np.flatnonzero(np.diff(piece)) + 1)
+    return groups

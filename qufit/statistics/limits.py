@@ -1,0 +1,66 @@
+"""Upper limits for a non-detection, and the false-alarm probability counted on simulated noise."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from qufit.band import sinc
+from qufit.statistics.fitting import ALPHA, Fit
+
+
+def upper_limits(fit: Fit, level: float) -> tuple[float, float]:
+    """Limits on the polarized flux and, for a scaled I, the fraction.
+
+    At the true RM and alpha, the data's component along the true signal is Gaussian about it, and cannot
+    exceed the root of the highest gain. That bounds the signal's S/N; the flux follows for the RM, alpha and
+    angle to which the band is least sensitive.
+    """
+    channels, width = fit.channels, fit.channels.averaged_width
+    reach = math.sqrt(fit.point.gain) + fit.noise.factor(2 * level - 1) * math.sqrt(fit.noise.variance)
+    weight = np.minimum(channels.weight_q, channels.weight_u)
+    if width is not None:
+        weight = weight * sinc(float(np.abs(channels.rm_segments).max()) * width) ** 2
+    if fit.problem.template is not None:
+        # Only the signal in I, not its noise, lines up with a polarized source.
+        noise = (
+            fit.noise.variance * channels.mean_variance
+            if channels.i_variance is None
+            else channels.i_variance
+        )
+        power, excess = float(weight @ channels.i**2), float(weight @ (channels.i**2 - noise))
+        excess -= fit.noise.factor(2 * level - 1) * math.sqrt(2 * float(weight**2 @ (noise * channels.i**2)))
+        if excess <= 0:
+            return math.nan, math.nan
+        fraction = reach * math.sqrt(power) / excess
+        return fraction * abs(float(channels.i.mean())), fraction
+    log_freq = np.log(channels.freq_hz / channels.ref_freq_hz)
+    least = min(float(weight @ np.exp(2 * alpha * log_freq)) for alpha in np.linspace(*fit.bounds[ALPHA], 65))
+    # The sum of the groups' fluxes is at most this multiple of the length of their whitened amplitudes.
+    groups = 1.0 if channels.unmix is None else float(np.linalg.norm(np.abs(channels.unmix).sum(axis=0)))
+    return groups * reach / math.sqrt(least), math.nan
+
+
+def monte_carlo(
+    fit: Fit, trials: int, seed: int, progress: Callable[[int], None] | None
+) -> tuple[float, float, float]:
+    """The share of noise spectra with as high a likelihood ratio, and its Clopper-Pearson interval."""
+    from scipy.special import betaincinv
+
+    channels, rng = fit.channels, np.random.default_rng(seed)
+    sigma = (channels.options.fix_eta or 1.0) / np.sqrt([channels.weight_q, channels.weight_u])
+    # Errors measured on few samples are small by chance where they weigh most. The trials lack that, so the
+    # observed peak is lowered by as much.
+    gain = fit.point.gain / channels.noise_inflation
+    observed = gain if channels.options.fix_eta else gain / fit.chi2
+    hits = 0
+    for _ in range(trials):
+        real, imag = rng.standard_normal((2, *channels.pol.shape))
+        trial = fit.problem.fit(real * sigma[0] + 1j * imag * sigma[1])
+        hits += trial.point.gain / (1.0 if channels.options.fix_eta else trial.chi2) >= observed
+        if progress is not None:
+            progress(1)
+    tail = (1 - channels.options.confidence) / 2
+    low = float(betaincinv(hits, trials - hits + 1, tail)) if hits else 0.0
+    high = float(betaincinv(hits + 1, trials - hits, 1 - tail)) if hits < trials else 1.0
+    return hits / trials, low, high
