@@ -1,7 +1,8 @@
 """The best amplitudes at one set of parameters, and the derivatives of the gain as they follow."""
 
-from functools import cache
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,21 +16,36 @@ _ONE_AND_I = np.array([[1], [1j]])
 Scalar = Any
 
 
-class Point(NamedTuple):
+@dataclass
+class Point:
     """The gain at one set of parameters, with its derivatives.
 
-    `amplitude` is (group, component). The arrays after it have real and imaginary parts in turn on their last
-    axis, as `amplitude.view(float)` has.
+    Most points are passed on the way to a peak, so the arrays are made only when asked for. An axis of length
+    "2 component" has real and imaginary parts in turn, as `amplitude.view(float)` has.
     """
 
     at: Vector
     gain: float
     gradient: Vector
     hessian: Matrix
-    amplitude: Complexes
-    amplitude_slopes: Floats  # (parameter, group, 2 component)
-    amplitude_covariance: Floats  # within a group, for unit noise and fixed parameters
     values: Complexes  # of each component for unit amplitude, (component, channel)
+    _solved: list[Scalar]  # the amplitudes, then their slopes in each parameter
+    _normal: Matrix | Floats  # S and D as one real matrix
+
+    @cached_property
+    def amplitude(self) -> Complexes:
+        """(group, component)."""
+        return np.array(self._solved[0]).reshape(-1, len(self.values))
+
+    @cached_property
+    def amplitude_slopes(self) -> Floats:
+        """(parameter, group, 2 component)."""
+        return np.array(self._solved[1:]).reshape(len(self.at), -1, len(self.values)).view(float)
+
+    @cached_property
+    def amplitude_covariance(self) -> Floats:
+        """(2 component, 2 component): within a group, for unit noise and fixed parameters."""
+        return _inverse(np.asarray(self._normal))
 
 
 class _Layout:
@@ -72,7 +88,8 @@ def any_model(design: Design, conjugate: Complexes, at: Vector) -> Point:
     gram = products.view(float).reshape(n_low, -1)
     sums = (np.atleast_2d(conjugate) @ rows.T).conj().view(float)
 
-    covariance = _inverse(gram[:n_linear, :n_linear])
+    normal = gram[:n_linear, :n_linear]
+    covariance = _inverse(normal)
     amplitude = sums[:, :n_linear].dot(covariance)
     left = sums - amplitude.dot(gram[:n_linear])  # the residuals, along each row
     size = len(at)
@@ -86,9 +103,8 @@ def any_model(design: Design, conjugate: Complexes, at: Vector) -> Point:
     direct[size:] += bend.ravel()
     gradient, *hessian = (direct + direct).reshape(-1, size).tolist()
     gain = float(np.vdot(amplitude, sums[:, :n_linear]))
-    return Point(
-        at, gain, gradient, hessian, amplitude.view(complex), slopes, covariance, low[: len(parts)].copy()
-    )
+    solved = [amplitude.view(complex), *slopes.view(complex)]
+    return Point(at, gain, gradient, hessian, low[: len(parts)].copy(), solved, normal)
 
 
 def _inverse(matrix: Floats) -> Floats:
@@ -96,10 +112,6 @@ def _inverse(matrix: Floats) -> Floats:
     if len(matrix) > 2:
         return np.linalg.inv(matrix + np.diag(1e-13 * matrix.diagonal() + 1e-200))
     (a, b), (_, c) = matrix.tolist()
-    return _inverse_of_two(a, b, c)
-
-
-def _inverse_of_two(a: float, b: float, c: float) -> Floats:
     determinant = a * c - b * b + 2.5e-15 * (a + c) ** 2
     return np.array([[c / determinant, -b / determinant], [-b / determinant, a / determinant]])
 
@@ -133,10 +145,8 @@ def one_exponential(design: Design, conjugate: Complexes, at: Vector) -> Point:
         else:
             j, k = curve.orders[row]
             hessian[j][k] = hessian[k][j] = total(reverse * (f + left) + slopes[j + 1] * pulls[k]).real
-    stacked = np.array(slopes).reshape(size + 1, -1, 1)
-    covariance = _inverse_of_two(norm + skew.real, -skew.imag, norm - skew.real)
-    gain = float(total(amplitude * sums[0]).real)
-    return Point(at, gain, gradient, hessian, stacked[0], stacked[1:].view(float), covariance, value[None])
+    normal = (norm + skew.real, -skew.imag), (-skew.imag, norm - skew.real)
+    return Point(at, total(amplitude * sums[0]).real, gradient, hessian, value[None], slopes, normal)
 
 
 def solve(norm: Scalar, skew: Scalar, sums: Scalar) -> Scalar:

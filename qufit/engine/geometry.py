@@ -45,30 +45,31 @@ class Geometry:
         rms = [0.0] if design.band.width is None else _spread_over(segments, span, 16)
         metrics = np.array([_metric(design, alphas, rm) for rm in rms])
         a, b, correlation, mirror = metrics.transpose(1, 0, 2)  # each (RM, alpha)
-        trapezoid = np.full(count, alpha_step)
-        trapezoid[[0, -1]] /= 2
-        density = a * b * trapezoid
-        total = float(density.sum())
+        products = np.array([a, b, a * b, a * b * correlation**2, a * mirror])
+        along_rm, along_alpha, density, twisted, mirrored = (products.sum(axis=1) / len(rms)).tolist()
+
+        def integral(values: list[float]) -> float:
+            return alpha_step * (sum(values) - (values[0] + values[-1]) / 2)
+
         self.extent = Extent(
             pieces=len(segments),
-            half_perimeter=(
-                span * float(a[:, 0].sum() + a[:, -1].sum()) / 2
-                + len(segments) * float((b @ trapezoid).sum())
-            )
-            / len(rms),
-            area=span * total / len(rms),
-            twist=float((density * correlation**2).sum()) / total if total else 0.0,
+            half_perimeter=span * (along_rm[0] + along_rm[-1]) / 2 + len(segments) * integral(along_alpha),
+            area=span * integral(density),
+            twist=integral(twisted) / (integral(density) or math.inf),
             mirrored=_mirrored_span(segments) / span if span else 0.0,
-            mirror_correlation=float((a * mirror).sum() / a.sum()),
+            mirror_correlation=sum(mirrored) / sum(along_rm),
         )
-        self.scale = (float(a.max()), float(b.max()))
-        self.largest_mirror_correlation = float(mirror.max())
+        longest, widest, _, closest = metrics.max(axis=0).tolist()
+        self.scale, self.largest_mirror_correlation = (max(longest), max(widest)), max(closest)
 
-        widest = b.max(axis=0)
-        distance = np.cumsum(widest) * alpha_step - (widest + widest[0]) * alpha_step / 2
-        rows = 1 + math.ceil(distance[-1] / GRID_SPACING)
-        self.alphas: Floats = np.interp(np.arange(rows) * (distance[-1] / max(rows - 1, 1)), distance, alphas)
-        self.alphas[-1] = high
+        distance = [integral(widest[: k + 1]) for k in range(count)]
+        rows = math.ceil(distance[-1] / GRID_SPACING)
+        inner = (
+            np.interp([k * distance[-1] / rows for k in range(rows)], distance, alphas).tolist()
+            if rows
+            else []
+        )
+        self.alphas: list[float] = [*inner, high]
 
 
 def _metric(design: Design, alphas: Floats, rm: float) -> Floats:

@@ -65,7 +65,7 @@ class Grid:
         self.design, self.region, segments = design, region, region.segments
         self.geometry = geometry = Geometry(design, segments, region.second)
         further = (trials.values for trials in region.further)
-        self._others = list(product(geometry.alphas.tolist(), *further))
+        self._others = list(product(geometry.alphas, *further))
         self.rows = np.array([(0.0, *row) for row in self._others])
         self.scale: Vector = geometry.scale
         if region.further:

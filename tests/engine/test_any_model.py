@@ -117,5 +117,13 @@ def test_the_short_way_for_one_component_is_the_general_way(u_err, groups):
     short, general = (
         way(surface.design, surface.weighted.conj(), (80.0, -2.0)) for way in (one_exponential, any_model)
     )
-    for found, expected in zip(short, general, strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-14)
+    for name in (
+        "gain",
+        "gradient",
+        "hessian",
+        "values",
+        "amplitude",
+        "amplitude_slopes",
+        "amplitude_covariance",
+    ):
+        np.testing.assert_allclose(getattr(short, name), getattr(general, name), rtol=1e-9, atol=1e-14)
