@@ -57,7 +57,7 @@ $(VENV)/installed: pyproject.toml
 	touch $@
 
 $(VENV)/installed-dev: $(VENV)/installed
-	$(BIN)/pip install -q -e '.[plot,cluster,dev]'
+	$(BIN)/pip install -q -e '.[plot,cluster,iono,dev]'
 	touch $@
 
 .venv-peers/installed: benchmarks/peers.txt

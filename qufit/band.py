@@ -11,25 +11,41 @@ SPEED_OF_LIGHT = 299_792_458.0
 _SINC_HALF = 1.895494267033981  # sin(x) / x = 1/2
 
 
+class Averaging(NamedTuple):
+    """How a channel blurs a rotating signal.
+
+    If an RM was taken out within each channel before it was averaged, only the rest rotates across it. That
+    part takes the channel's mean wavelength squared, and the part taken out that of its centre.
+    """
+
+    width: Floats  # in lambda^2
+    rm: float = 0.0
+    phase: Floats | None = None  # 2 rm (lambda^2 at the centre, less its mean)
+
+    def left(self, rm: float) -> Floats:
+        """The share of the signal that survives."""
+        return sinc((rm - self.rm) * self.width)
+
+
 class Band(NamedTuple):
     """Where a model is evaluated. Its amplitudes refer to the centres, where they depend least on the rest."""
 
     x: Floats  # wavelength squared, less its centre
     log_freq: Floats  # less its centre
-    width: Floats | None  # of the channels in lambda^2, when the model is averaged over them
+    averaging: Averaging | None  # when the model is averaged over each channel
     lambda2_centre: float
     log_freq_centre: float
 
     @classmethod
-    def centred(cls, freq_hz: Floats, lambda2: Floats, width: Floats | None, weight: Floats) -> "Band":
+    def centred(cls, freq_hz: Floats, lambda2: Floats, averaging: Averaging | None, weight: Floats) -> "Band":
         share, log_freq = weight / weight.sum(), np.log(freq_hz)
         centres = float(share @ lambda2), float(share @ log_freq)
-        return cls(lambda2 - centres[0], log_freq - centres[1], width, *centres)
+        return cls(lambda2 - centres[0], log_freq - centres[1], averaging, *centres)
 
-    def moved_to(self, freq_hz: Floats, lambda2: Floats, width: Floats | None = None) -> "Band":
+    def moved_to(self, freq_hz: Floats, lambda2: Floats, averaging: Averaging | None = None) -> "Band":
         """Other channels, with the same centres."""
         x, log_freq = lambda2 - self.lambda2_centre, np.log(freq_hz) - self.log_freq_centre
-        return self._replace(x=x, log_freq=log_freq, width=width)
+        return self._replace(x=x, log_freq=log_freq, averaging=averaging)
 
 
 def lambda_squared(freq_hz: Floats) -> Floats:

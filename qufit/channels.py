@@ -8,7 +8,7 @@ import numpy as np
 from qufit import band
 from qufit.arrays import Complexes, Floats, Indices, Mask, Range
 from qufit.errors import DataError
-from qufit.options import FitOptions
+from qufit.options import MAX_RM, FitOptions
 from qufit.spectrum import Origin, Spectrum
 
 MIN_CHANNELS = 4
@@ -127,10 +127,14 @@ class Channels:
             return self.stated_width_hz
         return band.widths_from_spacing(self.freq_hz, self.listed_freq_hz)
 
-    @property
-    def averaged_width(self) -> Floats | None:
-        """The widths in lambda^2, if the model is to be averaged over them."""
-        return self.lambda2_width if self.options.channel_average else None
+    @cached_property
+    def averaging(self) -> band.Averaging | None:
+        """None unless the model is to be averaged over each channel."""
+        if not self.options.channel_average:
+            return None
+        rm = self.origin.averaged_rm
+        phase = 2 * rm * (band.lambda_squared(self.freq_hz) - self.lambda2) if rm else None
+        return band.Averaging(self.lambda2_width, rm, phase)
 
     @cached_property
     def lambda2_width(self) -> Floats:
@@ -153,17 +157,26 @@ class Channels:
 
     @cached_property
     def rm_segments(self) -> list[Range]:
-        rm_range = self.options.rm_range
-        if rm_range is None:
-            # Bands decades apart can have an RM_max whose grid would be past the limit.
-            reach = min(self.rm_max, 0.18 * self.max_trial_rms / float(self.lambda2[0] - self.lambda2[-1]))
-            rm_range = (-reach, reach)
-        segments = self.options.rm_segments(rm_range)
+        ranges = self._default_ranges() if self.options.rm_range is None else [self.options.rm_range]
+        segments = self.options.rm_segments(ranges)
         if not segments:
             raise DataError(
-                f"--exclude-rm covers the whole range, ±{rm_range[1]:.4g}; set a wider --rm-range"
+                f"--exclude-rm covers the whole range, {ranges[0][0]:.4g} to {ranges[-1][1]:.4g}; set a wider "
+                "--rm-range"
             )
         return segments
+
+    def _default_ranges(self) -> list[Range]:
+        """Where the channels keep a signal, which is around the RM they were averaged at; zero; the header's."""
+        # Bands decades apart can have an RM_max whose grid would be past the limit.
+        reach = min(self.rm_max, 0.18 * self.max_trial_rms / float(self.lambda2[0] - self.lambda2[-1]))
+        centres = (0.0, reach), (self.origin.averaged_rm, reach), (self.origin.header_rm or 0.0, reach / 2)
+        merged: list[Range] = []
+        for low, high in sorted((rm - half, rm + half) for rm, half in centres if abs(rm) < MAX_RM):
+            if merged and low <= merged[-1][1]:
+                low, high = merged[-1][0], max(merged.pop()[1], high)
+            merged.append((low, high))
+        return merged
 
     @property
     def noise_inflation(self) -> float:

@@ -77,7 +77,7 @@ class FitOptions:
         if self.rm_iono is not None:
             check_between("--rm-iono", self.rm_iono[0], -MAX_RM, MAX_RM)
             check_between("the error of --rm-iono", self.rm_iono[1], 0, MAX_RM)
-        if self.rm_range is not None and not self.rm_segments(self.rm_range):
+        if self.rm_range is not None and not self.rm_segments([self.rm_range]):
             raise OptionError("--exclude-rm leaves nothing of --rm-range; widen one or narrow the other")
 
     @property
@@ -85,11 +85,11 @@ class FitOptions:
         low, high = self.alpha_range if self.fix_alpha is None else (self.fix_alpha, self.fix_alpha)
         return float(low), float(high)
 
-    def rm_segments(self, rm_range: Range) -> list[Range]:
+    def rm_segments(self, ranges: Sequence[Range]) -> list[Range]:
         """The stretches of RM left to search."""
         if self.fix_rm is not None:
             return [(float(self.fix_rm), float(self.fix_rm))]
-        segments = [(float(rm_range[0]), float(rm_range[1]))]
+        segments = [(float(low), float(high)) for low, high in ranges]
         for start, stop in self.exclude_rm:
             pieces = [
                 piece

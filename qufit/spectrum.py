@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from qufit.arrays import Complexes, Floats, Indices
+from qufit.dead_channels import dead_channels
 from qufit.errors import DataError
 
 if TYPE_CHECKING:
@@ -15,6 +16,14 @@ if TYPE_CHECKING:
 
 MAX_CHANNELS = 4_000_000
 FREQUENCY_LIMITS_HZ = (1e6, 1e13)
+
+
+class Ionosphere(NamedTuple):
+    """The ionosphere's part of a spectrum's RM."""
+
+    rm: float
+    err: float
+    source: str = ""
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,15 @@ class Origin:
     off_pulse: str = ""
     flags: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    header_rm: float | None = None
+    header_dm: float | None = None
+    averaged_rm: float = 0.0  # taken out within each channel when narrower ones were averaged
+    ionosphere: Ionosphere | None = None
+
+    def remarking(self, *notes: str, flag: str | None = None) -> Origin:
+        """With more notes, and with a flag if there are any."""
+        flags = (*self.flags, flag) if flag and notes else self.flags
+        return replace(self, notes=(*self.notes, *notes), flags=flags)
 
 
 @dataclass(frozen=True)
@@ -42,6 +60,7 @@ class PhaseResolved:
     cube_channels: Indices  # where each of the spectrum's channels is in the cube
     on_bins: Indices
     off_bins: Indices
+    gate: float = 1.0  # the share of a turn that the cube covers
 
     def select(self, channels: Indices) -> PhaseResolved:
         return replace(self, pol=self.pol[:, channels], cube_channels=self.cube_channels[channels])
@@ -62,10 +81,10 @@ class PhaseResolved:
 class Spectrum:
     """Stokes Q and U, and optionally I, with their 1 sigma errors, per frequency channel.
 
-    Channels are sorted by frequency. Flagged ones (masked, not finite, zero error, or all-zero data) are
-    dropped and counted in `n_dropped`. A channel bad only in I stays, with `i` set to NaN. An error or a
-    width may be one number for all channels. `noise_dof` is the number of degrees of freedom behind each
-    error, for errors that were measured on few samples.
+    Channels are sorted by frequency. Flagged ones (masked, not finite, zero error, or all-zero data) and dead
+    ones (with far less noise than their neighbours) are dropped and counted in `n_dropped`. A channel bad only
+    in I stays, with `i` set to NaN. An error or a width may be one number for all channels. `noise_dof` is the
+    number of degrees of freedom behind each error, for errors that were measured on few samples.
     """
 
     def __init__(
@@ -98,6 +117,16 @@ class Spectrum:
             usable &= np.isfinite(column)
         keep = np.flatnonzero(usable)
         keep = keep[np.argsort(freq[keep], kind="stable")]
+        self.origin = origin or Origin()
+        if keep.size and freq[keep[0]] > 0:
+            stokes = [column[keep] for column in (q, u, i) if column is not None]
+            dead = dead_channels(freq[keep], (q_err[keep], u_err[keep]), stokes)
+            if count := int(np.count_nonzero(dead)):
+                self.origin = self.origin.remarking(
+                    f"dropped {count} dead channel{'s' * (count > 1)}, with far less noise than the rest "
+                    f"({'the first ' * (count > 1)}at {freq[keep[dead][0]] / 1e6:.6g} MHz)"
+                )
+                keep = keep[~dead]
 
         self.freq_hz, self.q, self.u = freq[keep], q[keep], u[keep]
         self.q_err, self.u_err = q_err[keep], u_err[keep]
@@ -113,7 +142,6 @@ class Spectrum:
         self.listed_freq_hz = freq[np.isfinite(freq) & (freq > 0)]  # flagged channels too: gives the spacing
         self.n_dropped = size - keep.size
         self.noise_dof = noise_dof
-        self.origin = origin or Origin()
         self.phase_resolved = None if phase_resolved is None else phase_resolved.select(keep)
         self._check_values()
 

@@ -126,54 +126,66 @@ def write_archive(
     if descending:
         values, freq, weights = values[:, :, ::-1], freq[::-1], weights[:, ::-1]
 
+    history = {  # the first row says the opposite, as if each step had been undone or done since
+        "CAL_MTHD": ["NONE", "SingleAxis" if calibrated else "NONE"],
+        "DEDISP": [not dedispersed, dedispersed],
+        "RM_CORR": [not derotated, derotated],
+        "AUX_RM_C": [not aux_rm, bool(aux_rm)],
+        "FD_CORR": [not calibrated, calibrated],
+        "BE_CORR": [not calibrated, calibrated],
+    }
+    return write_psrfits(
+        path,
+        values,
+        freq,
+        weights,
+        [dict(zip(history, row, strict=True)) for row in zip(*history.values(), strict=True)],
+        primary={"OBS_MODE": mode, "FD_POLN": feed},
+        header={"POL_TYPE": pol_type, "DM": pulsar.dm, "RM": pulsar.rm - aux_rm - 5, "REFFREQ": ref},
+        columns={"PERIOD": PERIOD if period_from == "PERIOD" else 0.0, "AUX_RM": aux_rm or 7.0},
+        predictor=period_from,
+        shared_scales=shared_scales,
+    )
+
+
+def write_psrfits(
+    path, values, freq, weights, history, *, primary, header, columns, predictor=None, shared_scales=False
+):
+    """Store (subint, pol, channel, bin) values as 16-bit samples, and return what those stand for."""
+    n_sub, n_pol, n_chan, n_bin = values.shape
     over = (1, 3) if shared_scales else 3
     high, low = values.max(axis=over, keepdims=True), values.min(axis=over, keepdims=True)
     offset, scale = ((high + low) / 2).astype("f4"), np.maximum((high - low) / 65000, 1e-12).astype("f4")
     data = np.rint((values - offset) / scale).astype("i2")
-    n_pol, n_scales, width = len(products), offset[0].size, (-1 if descending else 1) * 600 / n_chan
+    n_scales, width = offset[0].size, float(np.ravel(freq)[1] - np.ravel(freq)[0]) if n_chan > 1 else 600.0
 
-    primary = fits.PrimaryHDU()
-    primary.header.update(
-        FITSTYPE="PSRFITS", HDRVER="6.1", OBS_MODE=mode, SRC_NAME="J0000+0000", FD_POLN=feed
+    first = fits.PrimaryHDU()
+    first.header.update(
+        FITSTYPE="PSRFITS", HDRVER="6.1", OBS_MODE="PSR", SRC_NAME="J0000+0000", FD_POLN="LIN"
     )
-    primary.header.update(OBSFREQ=ref, OBSBW=width * n_chan, OBSNCHAN=n_chan, TELESCOP="Parkes")
-    primary.header.update(STT_IMJD=START_MJD, STT_SMJD=864, STT_OFFS=0.0)
-    history = _table(  # only the last row counts, so the first says the opposite
-        "HISTORY",
+    first.header.update(OBSFREQ=header["REFFREQ"], OBSBW=width * n_chan, OBSNCHAN=n_chan, TELESCOP="Parkes")
+    first.header.update({"STT_IMJD": START_MJD, "STT_SMJD": 864, "STT_OFFS": 0.0} | primary)
+    always = {"DATE_PRO": "2023-01-01T00:00:00", "POL_TYPE": header["POL_TYPE"]}
+    rows = [always | {"NSUB": n_sub, "NPOL": n_pol, "NBIN": n_bin, "NCHAN": n_chan} | row for row in history]
+    forms = {
+        key: "80A" if isinstance(value, str) else "D" if isinstance(value, float) else "J"
+        for key, value in rows[0].items()
+    }
+    steps = _table("HISTORY", [(key, form, [row[key] for row in rows]) for key, form in forms.items()])
+    columns = {"TSUBINT": 10.0, "OFFS_SUB": 5 + 10.0 * np.arange(n_sub), "PERIOD": PERIOD} | columns
+    subint = fits.BinTableHDU.from_columns(
         [
-            ("DATE_PRO", "24A", ["2023-01-01T00:00:00"] * 2),
-            ("POL_TYPE", "8A", [pol_type] * 2),
-            *(
-                (key, "I", [size] * 2)
-                for key, size in (("NSUB", n_sub), ("NPOL", n_pol), ("NBIN", n_bin), ("NCHAN", n_chan))
-            ),
-            ("CAL_MTHD", "32A", ["NONE", "SingleAxis" if calibrated else "NONE"]),
-            *(
-                (key, "I", [not state, state])
-                for key, state in (
-                    ("DEDISP", dedispersed),
-                    ("RM_CORR", derotated),
-                    ("AUX_RM_C", bool(aux_rm)),
-                    ("FD_CORR", calibrated),
-                    ("BE_CORR", calibrated),
-                )
-            ),
+            *(fits.Column(key, "D", array=np.resize(value, n_sub)) for key, value in columns.items()),
+            fits.Column("DAT_FREQ", f"{n_chan}D", array=np.resize(freq, (n_sub, n_chan))),
+            fits.Column("DAT_WTS", f"{n_chan}E", array=weights),
+            fits.Column("DAT_OFFS", f"{n_scales}E", array=offset.reshape(n_sub, -1)),
+            fits.Column("DAT_SCL", f"{n_scales}E", array=scale.reshape(n_sub, -1)),
+            fits.Column("DATA", f"{data[0].size}I", dim=f"({n_bin},{n_chan},{n_pol})", array=data),
         ],
+        name="SUBINT",
     )
-    columns = [
-        fits.Column("TSUBINT", "D", array=np.full(n_sub, 10.0)),
-        fits.Column("OFFS_SUB", "D", array=5 + 10.0 * np.arange(n_sub)),
-        fits.Column("PERIOD", "D", array=np.full(n_sub, PERIOD if period_from == "PERIOD" else 0.0)),
-        fits.Column("AUX_RM", "D", array=np.full(n_sub, aux_rm or 7.0)),
-        fits.Column("DAT_FREQ", f"{n_chan}D", array=np.tile(freq, (n_sub, 1))),
-        fits.Column("DAT_WTS", f"{n_chan}E", array=weights),
-        fits.Column("DAT_OFFS", f"{n_scales}E", array=offset.reshape(n_sub, -1)),
-        fits.Column("DAT_SCL", f"{n_scales}E", array=scale.reshape(n_sub, -1)),
-        fits.Column("DATA", f"{data[0].size}I", dim=f"({n_bin},{n_chan},{n_pol})", array=data),
-    ]
-    subint = fits.BinTableHDU.from_columns(columns, name="SUBINT")
-    subint.header.update(POL_TYPE=pol_type, NPOL=n_pol, NCHAN=n_chan, NBIN=n_bin, CHAN_BW=width, NSBLK=1)
-    subint.header.update(DM=pulsar.dm, RM=pulsar.rm - aux_rm - 5, REFFREQ=ref, TBIN=PERIOD / n_bin)
-    predictor = [_predictor(period_from)] if period_from in ("POLYCO", "T2PREDICT") else []
-    fits.HDUList([primary, history, *predictor, subint]).writeto(path, overwrite=True)
+    subint.header.update(NPOL=n_pol, NCHAN=n_chan, NBIN=n_bin, CHAN_BW=width, NSBLK=1, TBIN=PERIOD / n_bin)
+    subint.header.update(header)
+    tables = [_predictor(predictor)] if predictor in ("POLYCO", "T2PREDICT") else []
+    fits.HDUList([first, steps, *tables, subint]).writeto(path, overwrite=True)
     return data * scale + offset

@@ -29,6 +29,16 @@ def real_data():
 
 
 @pytest.fixture
+def real_cases(real_data):
+    folder = real_data.with_name("cases")
+    if not folder.exists():
+        pytest.skip(
+            "the files written by other tools are not distributed; put `cases` beside the real spectra"
+        )
+    return folder
+
+
+@pytest.fixture
 def qufit(tmp_path, monkeypatch):
     """Runs the command line in this process and an empty folder. CSV output is parsed into `.rows`."""
     monkeypatch.chdir(tmp_path)

@@ -69,8 +69,8 @@ def assert_same(found, expected):
         for name, text in old.items():
             try:
                 value = float(text)
-            except ValueError:
-                assert row[name] == text, (name, old.get("source"))
+            except ValueError:  # release 0.1 did not read a table's time
+                assert row[name] == text or (name, text) == ("mjd", ""), (name, old.get("source"))
             else:
                 assert abs(float(row[name]) - value) <= 1e-6 * scale(name, old), (name, old.get("source"))
 

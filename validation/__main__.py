@@ -6,7 +6,7 @@ from operator import call
 
 from qufit.parallel import Workers
 from testbed.checks import failures, markdown
-from validation import archives, coverage, false_alarms, global_maximum, scaled_i
+from validation import archives, coverage, false_alarms, global_maximum, processed, scaled_i
 
 SUITES = {
     "global-maximum": global_maximum.cases,
@@ -18,6 +18,8 @@ SUITES = {
     "single-rm": scaled_i.single_rm_cases,
     "archive-coverage": archives.coverage_cases,
     "archive-false-alarms": archives.false_alarm_cases,
+    "averaged-archives": processed.averaged_cases,
+    "ionosphere": processed.ionosphere_cases,
     "channel-average": archives.channel_average_cases,
 }
 

@@ -39,6 +39,9 @@ def run_batch(
     side_files: Sequence[SideFile] = (),
 ) -> None:
     arguments = given(arguments)
+    ionosphere = [name for name in ("rm_iono", "iono_table", "ionex") if name in arguments]
+    if len(ionosphere) > 1:
+        raise OptionError("--rm-iono, --iono-table and --ionex each give the ionosphere; choose one")
     fit_options = belonging_to(FitOptions, arguments)
     read_options = ReadOptions(**belonging_to(ReadOptions, arguments))
     settings = {"command": click.get_current_context().command.name, **keywords}
@@ -47,7 +50,10 @@ def run_batch(
     workers = Workers(min(arguments.get("jobs", 1), len(paths)), arguments.get("scheduler"))
     sides = [*side_files, *_plots(arguments)]
     stems = unique_stems([source_name(path) for path in paths]) if sides else [""] * len(paths)
-    protected = [*paths, *(arguments[key] for key in ("files_from", "config") if key in arguments)]
+    protected = [
+        *paths,
+        *(arguments[key] for key in ("files_from", "config", "iono_table") if key in arguments),
+    ]
     check_outputs([*destination.files, *_side_paths(sides, stems, protected)], protected)
 
     work = Work(estimator, keywords | fit_options, read_options, sides)
@@ -67,7 +73,8 @@ def run_batch(
             rows += found
             advance(0 if by_trial else 1)
 
-    unused = [] if "rm_iono" in arguments else ["rm_corrected", "rm_corrected_err"]
+    unused = [] if ionosphere else ["rm_corrected", "rm_corrected_err"]
+    unused += [] if {"iono_table", "ionex"} & set(ionosphere) else ["ionosphere"]
     unused += [] if keywords.get("trials") else ["p_monte_carlo", "p_monte_carlo_lo", "p_monte_carlo_hi"]
     failed = [row["status"] != "ok" for row in rows]
     if not (all(failed) and destination.format == "table" and destination.path is None):

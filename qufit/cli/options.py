@@ -32,7 +32,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "LIST",
         "help": "Read more input names from LIST, one a line.",
     },
-    "--rm-range": _RANGE | {"help": "RMs to search, in rad/m². [default: ± the band's RM_max]"},
+    "--rm-range": _RANGE
+    | {"help": "RMs to search, in rad/m². [default: ± the band's RM_max, and an archive's own]"},
     "--fix-rm": _NUMBER | {"help": "Hold RM at X."},
     "--exclude-rm": _RANGE | {"multiple": True, "help": "Leave these RMs out of the search. Repeatable."},
     "--alpha-range": _RANGE
@@ -51,6 +52,12 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--clip": _NUMBER
     | {"metavar": "SIGMA", "help": "Reject channels whose residual is over SIGMA (3 or more)."},
     "--rm-iono": _RANGE | {"metavar": "X ERR", "help": "An ionospheric RM to subtract, and its error."},
+    "--iono-table": {
+        "type": click.Path(),
+        "metavar": "FILE",
+        "help": "The ionosphere's RM against time (mjd, rm, rm_err), to take out.",
+    },
+    "--ionex": _FOLDER | {"help": "Archives: predict it from the IONEX maps in DIR (needs spinifex)."},
     "--columns": {
         "metavar": "NAMES",
         "help": "A table's columns, such as freq,i,q,u,i_err,q_err,u_err; _ skips one.",
@@ -95,6 +102,9 @@ _SHORT = {"--output": ["-o"], "--jobs": ["-j"]}
 _OVERRULES = {
     "rm_range": ["fix_rm"],
     "alpha_range": ["fix_alpha"],
+    "rm_iono": ["iono_table", "ionex"],
+    "iono_table": ["rm_iono", "ionex"],
+    "ionex": ["rm_iono", "iono_table"],
     "output": ["format"],
     "jobs": ["scheduler"],
     "band": ["freq_range", "nchan", "like"],
@@ -105,6 +115,7 @@ _OVERRULES = {
 SEARCH = ("--rm-range", "--fix-rm", "--exclude-rm")
 POWER_LAW = ("--alpha-range", "--fix-alpha", "--ref-freq")
 MODEL = ("--fix-eta", "--exclude-freq", "--confidence", "--threshold", "--channel-average", "--channel-width")
+IONOSPHERE = ("--rm-iono", "--iono-table", "--ionex")
 TABLES = ("--columns", "--freq-unit")
 ARCHIVES = ("--on-pulse", "--off-pulse", "--phase-bins", "--per-subint")
 OUTPUT = ("--format", "--output")
@@ -123,7 +134,7 @@ def shared(*names: str) -> Callable[[Function], Function]:
 def fitting(*extra: str) -> Callable[[Function], Function]:
     """The inputs and options of a command that fits files."""
     options = shared(
-        *SEARCH, *extra, *MODEL, "--clip", "--rm-iono", "--files-from", *TABLES, *ARCHIVES, *OUTPUT, *RUNNING
+        *SEARCH, *extra, *MODEL, "--clip", *IONOSPHERE, "--files-from", *TABLES, *ARCHIVES, *OUTPUT, *RUNNING
     )
     return lambda function: click.argument(
         "files", nargs=-1, type=click.Path(readable=False), metavar="FILE..."

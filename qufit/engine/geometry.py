@@ -42,7 +42,7 @@ class Geometry:
         span = sum(stop - start for start, stop in segments)
 
         # Channel averaging weights the channels differently at each RM; otherwise one RM serves for all.
-        rms = [0.0] if design.band.width is None else _spread_over(segments, span, 16)
+        rms = [0.0] if design.band.averaging is None else _spread_over(segments, span, 16)
         metrics = np.array([_metric(design, alphas, rm) for rm in rms])
         a, b, correlation, mirror = metrics.transpose(1, 0, 2)  # each (RM, alpha)
         products = np.array([a, b, a * b, a * b * correlation**2, a * mirror])
@@ -74,7 +74,7 @@ class Geometry:
 
 def _metric(design: Design, alphas: Floats, rm: float) -> Floats:
     """a, b, the correlation of lambda^2 with ln nu, and that of RM with -RM, at evenly spaced alphas."""
-    curve, width = design.curves[0], design.band.width
+    curve, averaging = design.curves[0], design.band.averaging
     sums = np.zeros((len(curve.orders), alphas.size))
     imbalance = np.zeros(alphas.size, dtype=complex)
     for start in range(0, design.weight.size, _BLOCK):
@@ -82,8 +82,8 @@ def _metric(design: Design, alphas: Floats, rm: float) -> Floats:
         tilt = curve.growth[1][block]
         power = np.empty((alphas.size, tilt.size))
         power[0] = np.exp(2 * alphas[0] * tilt) * design.weight[block]
-        if width is not None:
-            power[0] *= sinc(rm * width[block]) ** 2
+        if averaging is not None:
+            power[0] *= sinc((rm - averaging.rm) * averaging.width[block]) ** 2
         ratio = np.exp(2 * (alphas[1] - alphas[0]) * tilt) if alphas.size > 1 else 1.0
         for row in range(1, alphas.size):
             np.multiply(power[row - 1], ratio, out=power[row])

@@ -45,22 +45,23 @@ class ScaledLikelihood:
 
     def __init__(self, channels: Channels, band: Band, i_variance: Floats, *, marginal: bool = False) -> None:
         self.channels, self.i_variance, self.marginal = channels, i_variance, marginal
-        self.x, self.width = band.x, band.width
+        self.x, self.averaging = band.x, band.averaging
+        self.offset = 0.0 if band.averaging is None or band.averaging.phase is None else band.averaging.phase
 
     def _chain(self, at: Vector) -> tuple[Floats, Floats, Floats, tuple[Floats, Floats] | None]:
         """Each channel's fraction, and the derivatives of it and of its phase in the first three parameters."""
         by_size, by_phase = np.zeros((2, 3, self.x.size))
         by_phase[PHASE], by_phase[RM] = 1.0, 2 * self.x
-        if self.width is None:
+        if self.averaging is None:
             by_size[FRACTION] = 1.0
             return at[FRACTION] * by_size[FRACTION], by_size, by_phase, None
-        left, slope, bend = sinc_derivatives(at[RM], self.width)
+        left, slope, bend = sinc_derivatives(at[RM] - self.averaging.rm, self.averaging.width)
         by_size[FRACTION], by_size[RM] = left, at[FRACTION] * slope
         return at[FRACTION] * left, by_size, by_phase, (slope, at[FRACTION] * bend)
 
     def _weights(self, at: Vector) -> tuple[Complexes, Floats, Floats, Floats]:
         """The model's direction, the weights along it and across it, and their cross term."""
-        turn = phasor(at[PHASE] + 2 * at[RM] * self.x)
+        turn = phasor(at[PHASE] + self.offset + 2 * at[RM] * self.x)
         scale = math.exp(-at[LOG_VARIANCE])
         weight_q, weight_u = self.channels.weight_q * scale, self.channels.weight_u * scale
         difference = weight_u - weight_q

@@ -61,13 +61,15 @@ class Transform:
     def __init__(self, design: Design, rows: Floats, tolerance: float) -> None:
         self.design, self.tolerance = design, tolerance
         self.rates, self.envelopes = -design.curves[0].turning[0], design.curves[0].envelopes(rows)
+        if design.band.averaging is not None and design.band.averaging.phase is not None:
+            self.envelopes = self.envelopes * phasor(design.band.averaging.phase)
 
     def data_sums(self, weighted: Complexes, block: Block) -> Complexes:
         return self._sums(self.rates, self.envelopes.conj() * weighted, block, sinc_power=1)
 
     def matrix_sums(self, block: Block) -> tuple[Floats, Complexes | None]:
         design, power = self.design, (self.envelopes * self.envelopes.conj()).real
-        if design.band.width is None:
+        if design.band.averaging is None:
             norm = (power @ design.weight)[:, None]
         else:
             norm = self._sums(np.zeros_like(self.rates), power * design.weight, block, sinc_power=2).real
@@ -76,9 +78,11 @@ class Transform:
         return norm, self._sums(-2 * self.rates, self.envelopes**2 * design.imbalance, block, sinc_power=2)
 
     def _sums(self, rates: Floats, terms: Numbers, block: Block, sinc_power: int) -> Complexes:
-        width = self.design.band.width
-        if width is None:
+        if self.design.band.averaging is None:
             return fourier_sums(rates, terms, block, self.tolerance)
+        width, origin, _ = self.design.band.averaging
+        if origin:  # count RM from there
+            terms, block = terms * phasor(origin * rates), block._replace(start=block.start - origin)
         # sinc is a difference of exponentials at a channel's edges, and sinc^2 a second difference. They
         # cancel where RM * width is small: so narrow channels get a floor, and small RMs the plain sum.
         widest, rms = float(width.max()), block.rms

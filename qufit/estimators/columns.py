@@ -5,19 +5,23 @@ from typing import TypedDict
 
 import numpy as np
 
-from qufit.band import sinc
+from qufit.band import Averaging
+from qufit.channels import Channels
+from qufit.errors import DataError
 from qufit.estimators.results import FLAGS
 from qufit.estimators.solution import Solution
+from qufit.spectrum import Ionosphere
 from qufit.statistics.fitting import ALPHA, RM, Detection, Fit
 from qufit.statistics.intervals import Uncertainty
 
 NOT_SINGLE_SIGMA = 4.0
 _MAX_CHANNEL_LOSS = 0.05
+_MAX_ETA = 2.0  # of measured noise
 Flags = dict[str, bool]
 
 
 class SharedColumns(TypedDict):
-    """The arguments of `Result`, but for eta and snr."""
+    """The arguments of `Result`, but for snr."""
 
     solved: Solution
     source: str
@@ -27,6 +31,7 @@ class SharedColumns(TypedDict):
     freq_min_mhz: float
     freq_max_mhz: float
     rm: float
+    eta: float
     llr: float
     log10_p: float
     n_sigma: float
@@ -43,6 +48,9 @@ class SharedColumns(TypedDict):
     on_pulse: str
     off_pulse: str
     n_phase_groups: int
+    header_rm: float | None
+    header_dm: float | None
+    ionosphere: str
 
 
 def peak_flags(uncertainty: Uncertainty) -> Flags:
@@ -54,16 +62,24 @@ def peak_flags(uncertainty: Uncertainty) -> Flags:
 
 
 def shared_columns(
-    fit: Fit, rm_err: float, detection: Detection, flags: Flags, solution: Solution | None = None
+    fit: Fit, rm_err: float, eta: float, detection: Detection, flags: Flags, solution: Solution | None = None
 ) -> SharedColumns:
     """Give `solution` when the parameters to report are not the fit's own."""
     channels, solution = fit.channels, solution or Solution.of(fit)
     options, origin, rm = channels.options, channels.origin, solution.at[RM]
+    flags = flags | {"dominant_channel": _few_decide(channels)}
     if detection.n_sigma < options.threshold:
-        flags = flags | {"not_detected": True}
-    elif not options.channel_average:
-        flags = flags | {"channel_depolarization": _channel_loss(fit, rm) > _MAX_CHANNEL_LOSS}
-    ionosphere = options.rm_iono
+        flags["not_detected"] = True
+    else:
+        flags["channel_depolarization"] = (
+            not options.channel_average and _channel_loss(fit, rm) > _MAX_CHANNEL_LOSS
+        )
+        if channels.noise_dof is not None:
+            scatter = eta if options.fix_eta is None else math.sqrt(fit.chi2 / (2 * channels.pol.size))
+            flags["poor_fit"] = scatter > _MAX_ETA
+    if options.rm_iono is not None and origin.ionosphere is not None:
+        raise DataError("the spectrum was read with an ionosphere of its own; drop rm_iono")
+    ionosphere = origin.ionosphere if options.rm_iono is None else Ionosphere(*options.rm_iono)
     return SharedColumns(
         solved=solution,
         source=origin.source,
@@ -73,12 +89,13 @@ def shared_columns(
         freq_min_mhz=float(channels.freq_hz[0]) / 1e6,
         freq_max_mhz=float(channels.freq_hz[-1]) / 1e6,
         rm=rm,
+        eta=eta,
         llr=detection.llr,
         log10_p=detection.log10_p,
         n_sigma=detection.n_sigma,
         n_sigma_wilks=detection.n_sigma_wilks,
-        rm_corrected=None if ionosphere is None else rm - ionosphere[0],
-        rm_corrected_err=None if ionosphere is None else math.hypot(rm_err, ionosphere[1]),
+        rm_corrected=None if ionosphere is None else rm - ionosphere.rm,
+        rm_corrected_err=None if ionosphere is None else math.hypot(rm_err, ionosphere.err),
         n_dropped=channels.n_dropped,
         n_clipped=channels.n_clipped,
         rm_search_min=channels.rm_segments[0][0],
@@ -89,11 +106,26 @@ def shared_columns(
         on_pulse=origin.on_pulse,
         off_pulse=origin.off_pulse,
         n_phase_groups=channels.n_groups,
+        header_rm=origin.header_rm,
+        header_dm=origin.header_dm,
+        ionosphere="" if ionosphere is None else ionosphere.source,
     )
 
 
 def _channel_loss(fit: Fit, rm: float) -> float:
     """The share of the amplitude lost to rotation within channels, weighted as the fit weights them."""
-    design = fit.problem.design
+    design, channels = fit.problem.design, fit.channels
     power = design.weight * np.exp(2 * fit.point.at[ALPHA] * design.band.log_freq)
-    return 1 - float(power @ sinc(rm * fit.channels.lambda2_width) / power.sum())
+    return 1 - float(
+        power @ Averaging(channels.lambda2_width, channels.origin.averaged_rm).left(rm) / power.sum()
+    )
+
+
+def _few_decide(channels: Channels) -> bool:
+    """Whether up to three channels, with under a fifth of the usual error, hold most of the weight."""
+    weight = channels.weight_q + channels.weight_u
+    if 6 * weight.max() < weight.sum():
+        return False
+    ordered = np.sort(weight)
+    heaviest = ordered[-3:]
+    return bool(heaviest[heaviest > 25 * ordered[(weight.size - 1) // 2]].sum() > weight.sum() / 2)

@@ -35,8 +35,7 @@ def fit_powerlaw(spectrum: Spectrum, **options: Unpack[FitKeywords]) -> PowerLaw
     residual = residual_sigma(fit.problem, fit.residual, alpha.value, fit.n_parameters)
     flags = peak_flags(uncertainty) | {"not_single_rm": residual > NOT_SINGLE_SIGMA}
     return PowerLawResult(
-        **shared_columns(fit, rm.err, fit.detection, flags),
-        eta=fit.noise.eta,
+        **shared_columns(fit, rm.err, fit.noise.eta, fit.detection, flags),
         snr=fit.snr,
         ref_freq_mhz=fit.channels.ref_freq_hz / 1e6,
         rm_err=rm.err,

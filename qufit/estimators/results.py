@@ -17,8 +17,12 @@ FLAGS = {
     "weak_assumptions_fail": "the weak-polarization formula is biased here; use fit-scaled-i's default method",
     "assumed_i_err": "Stokes I has no errors; its noise was taken to be that of Q and U",
     "equal_weights": "there are no errors; eta is the noise level in the file's flux unit",
-    "uncalibrated": "the archive is not polarization calibrated; the RM's sign may be wrong",
+    "uncalibrated": "the archive is not polarization calibrated; the RM's sign may be wrong; run pac",
     "no_pulse": "no pulse stands out in total intensity; set --on-pulse",
+    "poor_fit": "the residuals are over twice the measured noise; the RM may be an alias, or the spectrum wrong",
+    "dominant_channel": "up to three channels with tiny errors decide the fit; check them, or use --exclude-freq",
+    "rm_unsettled": "the archive's history does not settle how much rotation was removed; see the message",
+    "doubtful_ionosphere": "the ionosphere's RM or its error cannot be trusted; see the message",
 }
 
 
@@ -84,6 +88,9 @@ class Result(_Solved):
     on_pulse: str
     off_pulse: str
     n_phase_groups: int
+    header_rm: float | None = added(None)
+    header_dm: float | None = added(None)
+    ionosphere: str = added("")
 
 
 @dataclass(frozen=True, kw_only=True)

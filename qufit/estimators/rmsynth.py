@@ -82,9 +82,8 @@ def rm_synthesis(
     meaningful = snr >= _DEBIAS_SNR and detection.n_sigma >= channels.options.threshold
     bias = (GEORGE if fit.problem.free[RM] else EVERETT).excess
     return RMSynthesisResult(
-        **shared_columns(fit, rm.err, detection, flags),
+        **shared_columns(fit, rm.err, eta, detection, flags),
         weighting=weighting,
-        eta=eta,
         snr=snr,
         rmsf_fwhm=fwhm,
         rm_max=channels.rm_max,

@@ -58,8 +58,7 @@ def fit_scaled_i(
     amplitude = complex(found.q[0], found.u[0]) * cmath.exp(2j * rm.value * noisy.band.lambda2_centre)
     solution = Solution.of(linear, ((rm.value, 0.0), np.array([[amplitude]])))
     return ScaledIResult(
-        **shared_columns(linear, rm.err, detection, flags, solution),
-        eta=found.eta[0],
+        **shared_columns(linear, rm.err, found.eta[0], detection, flags, solution),
         snr=linear.snr,
         method=method,
         rm_err=rm.err,

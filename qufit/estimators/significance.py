@@ -57,9 +57,8 @@ def significance(
     flux, fraction = (math.nan, math.nan) if detected else upper_limits(fit, limit_level)
     counted = monte_carlo(fit, trials, seed, progress) if trials else (None, None, None)
     return SignificanceResult(
-        **shared_columns(fit, rm_err, fit.detection, peak_flags(uncertainty)),
+        **shared_columns(fit, rm_err, fit.noise.eta, fit.detection, peak_flags(uncertainty)),
         model=model,
-        eta=fit.noise.eta,
         snr=fit.snr,
         ref_freq_mhz=fit.channels.ref_freq_hz / 1e6,
         l_upper_limit=flux,

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
-from qufit.arrays import Floats
-from qufit.band import Band, sinc_derivatives
+import numpy as np
+
+from qufit.arrays import Floats, Numbers, phasor
+from qufit.band import Averaging, Band, sinc_derivatives
 from qufit.models.model import Component, Exponential, Factor
 
 
@@ -17,10 +19,12 @@ class Rotation(Exponential):
 
 
 class ChannelAverage(Factor):
-    """sinc(RM d lambda^2): what rotation within a channel leaves of the signal."""
+    """sinc(RM d lambda^2): what rotation within a channel leaves of the signal. See `Averaging`."""
 
-    def derivatives(self, band: Band, *values: float) -> Sequence[Floats]:
-        return sinc_derivatives(values[0], 0 * band.x if band.width is None else band.width)
+    def derivatives(self, band: Band, *values: float) -> Sequence[Numbers]:
+        width, rm, phase = band.averaging or Averaging(0 * band.x)
+        left = sinc_derivatives(values[0] - rm, width)
+        return left if phase is None else list(np.array(left) * phasor(phase))
 
 
 def thin(rm: str, *, averaged: bool) -> Component:

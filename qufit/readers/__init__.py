@@ -8,6 +8,7 @@ from typing import IO, Unpack
 from qufit.errors import ReadError
 from qufit.options import with_keywords_of
 from qufit.readers import content
+from qufit.readers.formats import foreign_format
 from qufit.readers.options import ReadKeywords, ReadOptions
 from qufit.readers.tables import declared
 from qufit.readers.tables.assemble import Unreadable, to_spectra
@@ -53,6 +54,8 @@ def iter_spectra(
         if content.peek(stream, len(content.FITS_MAGIC)) == content.FITS_MAGIC:
             yield from _from_fits(stream, source, options)
             return
+        if foreign := foreign_format(content.peek(stream, 4096)):
+            raise ReadError(f"is {foreign}")
         raw = content.read_whole(stream)
     _refuse_archive_options(options)
     text = content.decode(raw)
@@ -83,6 +86,8 @@ def _from_fits(stream: IO[bytes], source: str, options: ReadOptions) -> Iterator
 
 
 def _refuse_archive_options(options: ReadOptions) -> None:
+    if options.ionex is not None:
+        raise ReadError("is a table, with no site or position for --ionex; use --iono-table or --rm-iono")
     if options.phase_bins or options.per_subint:
         raise ReadError(
             "is a table, with no pulse phase or time; --phase-bins and --per-subint need an archive"

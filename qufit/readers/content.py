@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import IO
 
 from qufit.errors import ReadError
+from qufit.readers.formats import foreign_format
 from qufit.spectrum import MAX_CHANNELS
 
 MAX_BYTES = 400 * 2**20
@@ -16,14 +17,6 @@ MAX_LINES = MAX_CHANNELS + 10_000
 FITS_MAGIC = b"SIMPLE  ="
 MAX_EXPANSION = 200  # of gzip, past its first 32 MiB; real tables expand 3 to 10 times
 _CHUNK = 2**20
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
-    b"BZh9": "compressed with bzip2; decompress it first",
-    b"\xfd7zXZ": "compressed with xz; decompress it first",
-    b"\x89HDF": "an HDF5 file; export the table as text or FITS",
-    b"\x93NUMPY": "a numpy array; save it with numpy.savetxt",
-}
 
 
 @contextmanager
@@ -117,12 +110,14 @@ def is_code_page(data: bytes) -> bool:
 
 def decode(data: bytes) -> str:
     """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or a Western code page."""
-    for magic, remedy in _OTHER_FORMATS.items():
-        if data.startswith(magic):
-            raise ReadError(f"is {remedy}")
+    if foreign := foreign_format(data[:4096]):
+        raise ReadError(f"is {foreign}")
     text = _as_unicode(data)
     if text is None:
         text = data.decode("cp1252", errors="replace")
     if "\0" in text[:4096]:
-        raise ReadError("is neither a text table nor FITS (it has NUL bytes); convert it to text or PSRFITS")
+        raise ReadError(
+            "is neither a text table nor FITS (it has NUL bytes); "
+            "save a table as text, or convert an archive with `psrconv -o PSRFITS`"
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -1,7 +1,9 @@
 """What a caller can tell the readers."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypedDict
 
 import numpy as np
@@ -11,6 +13,7 @@ from qufit.errors import OptionError
 from qufit.options import check_between
 from qufit.readers.tables.names import Column, given_columns
 from qufit.readers.tables.units import hertz_per
+from qufit.reduction.ionosphere import IonosphereSeries
 
 
 def as_windows(given: Range | Sequence[Range]) -> list[Range]:
@@ -27,6 +30,8 @@ class ReadKeywords(TypedDict, total=False):
     off_pulse: Range | Sequence[Range]
     phase_bins: int | None
     per_subint: bool
+    iono_table: str | os.PathLike[str] | None
+    ionex: str | os.PathLike[str] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +44,8 @@ class ReadOptions:
     off_pulse: Range | Sequence[Range] = ()
     phase_bins: int | None = None
     per_subint: bool = False
+    iono_table: str | os.PathLike[str] | None = None
+    ionex: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         self.given_columns()
@@ -52,6 +59,29 @@ class ReadOptions:
                         f"{option} {low:g} {high:g} is not a window; give two phases in turns, such as 0.45 0.55 "
                         "(or 0.95 0.05 across phase 0)"
                     )
+        if self.iono_table is not None and self.ionex is not None:
+            raise OptionError("--iono-table and --ionex both give the ionosphere; choose one")
+        if self.ionex is not None:
+            from qufit.reduction.ionex import require_spinifex
+
+            require_spinifex()
+            if not os.path.isdir(self.ionex):
+                raise OptionError(
+                    f"--ionex {self.ionex} is not a folder; name the one that holds the IONEX maps"
+                )
+            object.__setattr__(
+                self, "ionex", os.path.abspath(self.ionex)
+            )  # a cluster's workers are elsewhere
+        _ = self.ionosphere
+
+    @cached_property
+    def ionosphere(self) -> IonosphereSeries | None:
+        """The content of `iono_table`, read once."""
+        if self.iono_table is None:
+            return None
+        from qufit.readers.ionosphere import read_ionosphere
+
+        return read_ionosphere(os.fspath(self.iono_table))
 
     def given_columns(self) -> list[Column] | None:
         if self.columns is None:

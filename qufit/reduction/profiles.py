@@ -1,6 +1,7 @@
 """From a profile in each channel to per-channel fluxes and errors."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,6 +24,24 @@ class Profiles(NamedTuple):
     freq_mhz: Floats
     width_mhz: float  # 0 when not known
     mjd: float
+    gate: float = 1.0  # the share of a turn that the bins cover
+
+
+def mean_over_time(subints: Iterable[Profiles], mjd: float) -> Profiles:
+    """The weighted mean. It holds one sub-integration at a time, and uses up each one's array."""
+    total, weight, freq = None, np.zeros(1), np.zeros(1)
+    for subint in subints:
+        # Baselines go first: single precision cannot hold faint noise on top of a long sum of them.
+        stokes = subint.stokes
+        stokes -= stokes.mean(axis=2, keepdims=True)
+        stokes *= subint.weight[:, None].astype(np.float32)
+        total = stokes if total is None else np.add(total, stokes, out=total)
+        weight, freq = weight + subint.weight, freq + subint.weight * np.nan_to_num(subint.freq_mhz)
+    assert total is not None
+    divisor = np.where(weight > 0, weight, 1.0)
+    total /= divisor[:, None].astype(np.float32)
+    freq = np.where(weight > 0, freq / divisor, subint.freq_mhz)
+    return subint._replace(stokes=total, weight=weight, freq_mhz=freq, mjd=mjd)
 
 
 def pulse_spectrum(
@@ -33,6 +52,7 @@ def pulse_spectrum(
     Fluxes are means over the whole period, so they do not depend on how generous the window is.
     """
     cube, off, n_bin = profiles.stokes, windows.off, profiles.stokes.shape[2]
+    per_turn = n_bin / profiles.gate
     share = bins.size / windows.on.size
     snr = windows.snr * math.sqrt(share * time_share)
     groups = _groups(
@@ -44,11 +64,11 @@ def pulse_spectrum(
         baseline[index], sigma[index] = noise.mean(axis=1, dtype=float), noise.std(axis=1, ddof=1)
     sums = (
         np.array([cube[:, :, group].sum(axis=2, dtype=float) - group.size * baseline for group in groups])
-        / n_bin
+        / per_turn
     )
     n_bins = np.array([group.size for group in groups])
     n_on = int(n_bins.sum())
-    errors = sigma * math.sqrt(n_on * (1 + n_on / off.size)) / n_bin
+    errors = sigma * math.sqrt(n_on * (1 + n_on / off.size)) / per_turn
     # A constant profile comes out of the Fourier shift with rounding noise, which is no error estimate.
     live = (profiles.weight > 0) & (sigma[1:] > 1e-6 * np.abs(baseline[1:])).all(axis=0)
     i, q, u = np.where(live, sums.sum(axis=0), np.nan)
@@ -62,9 +82,15 @@ def pulse_spectrum(
         u_err=errors[2],
         channel_width_hz=profiles.width_mhz * 1e6 or None,
         noise_dof=off.size - 1,
-        origin=replace(origin, mjd=profiles.mjd, on_pulse=describe_window(bins, n_bin)),
+        origin=replace(origin, mjd=profiles.mjd, on_pulse=describe_window(bins, n_bin, profiles.gate)),
         phase_resolved=PhaseResolved(
-            sums[:, 1] + 1j * sums[:, 2], n_bins, cube, np.arange(cube.shape[1]), np.concatenate(groups), off
+            sums[:, 1] + 1j * sums[:, 2],
+            n_bins,
+            cube,
+            np.arange(cube.shape[1]),
+            np.concatenate(groups),
+            off,
+            profiles.gate,
         ),
     )
 

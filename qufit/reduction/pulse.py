@@ -36,9 +36,14 @@ def total_profile(intensity: Floats, usable: Mask) -> Floats:
     return profile
 
 
-def choose_windows(profile: Floats, on_pulse: Sequence[Range], off_pulse: Sequence[Range]) -> Windows:
+def choose_windows(
+    profile: Floats, on_pulse: Sequence[Range], off_pulse: Sequence[Range], gate: float = 1.0
+) -> Windows:
     n_bin = profile.size
-    given_on, given_off = _bins_in(on_pulse, n_bin, "--on-pulse"), _bins_in(off_pulse, n_bin, "--off-pulse")
+    given_on, given_off = (
+        _bins_in(on_pulse, n_bin, gate, "--on-pulse"),
+        _bins_in(off_pulse, n_bin, gate, "--off-pulse"),
+    )
     if (given_on & given_off).any():
         raise ReadError("--on-pulse and --off-pulse overlap; separate them")
     least = max(MIN_OFF_BINS, n_bin // 8)
@@ -115,11 +120,11 @@ def _box(start: int | np.integer, width: int, n_bin: int) -> Mask:
     return (np.arange(n_bin) - start) % n_bin < width
 
 
-def _bins_in(windows: Sequence[Range], n_bin: int, option: str) -> Mask:
+def _bins_in(windows: Sequence[Range], n_bin: int, gate: float, option: str) -> Mask:
     """The bins whose centres lie in any of the windows."""
     chosen = np.zeros(n_bin, dtype=bool)
     for low, high in windows:
-        inside = ((np.arange(n_bin) + 0.5) / n_bin - low) % 1 < (high - low) % 1
+        inside = ((np.arange(n_bin) + 0.5) * gate / n_bin - low) % 1 < (high - low) % 1
         if not inside.any():
             raise ReadError(f"{option} {low:g} {high:g} holds none of the {n_bin} phase bins; widen it")
         chosen |= inside
@@ -136,6 +141,8 @@ def runs(bins: Indices, n_bin: int) -> list[Indices]:
     return np.split(bins, np.flatnonzero(np.diff(bins) % n_bin != 1) + 1)
 
 
-def describe_window(bins: Indices, n_bin: int) -> str:
+def describe_window(bins: Indices, n_bin: int, gate: float) -> str:
     """`LO HI` in turns for each stretch, as --on-pulse takes them."""
-    return "; ".join(f"{run[0] / n_bin:.6g} {(run[-1] + 1) / n_bin:.6g}" for run in runs(bins, n_bin))
+    return "; ".join(
+        f"{run[0] * gate / n_bin:.6g} {(run[-1] + 1) * gate / n_bin:.6g}" for run in runs(bins, n_bin)
+    )

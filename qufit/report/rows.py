@@ -26,7 +26,11 @@ class Report:
             return "deg"
         if column == "mjd":
             return "d"
-        if column.startswith("rm") and not any(word in column for word in ("pull", "coverage")):
+        if column == "header_dm":
+            return "pc / cm3"
+        if column.startswith(("rm", "header_rm", "averaged_rm")) and not any(
+            word in column for word in ("pull", "coverage")
+        ):
             return _RM_UNIT
         if column.startswith(("l_", "q_ref", "u_ref")):
             # A column has one unit, so there is none to give when the inputs differ; each row has its own.

@@ -61,7 +61,7 @@ class Problem:
         imbalance: Numbers = (weight_q - weight_u) * half_square
         if self.penalty is not None:
             weight, imbalance = weight + self.penalty[0], imbalance + self.penalty[1]
-        band = Band.centred(channels.freq_hz, channels.lambda2, channels.averaged_width, weight)
+        band = Band.centred(channels.freq_hz, channels.lambda2, channels.averaging, weight)
         return Design(self.model, band, weight, imbalance)
 
     @cached_property

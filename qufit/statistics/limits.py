@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qufit.band import sinc
 from qufit.statistics.fitting import ALPHA, Fit
 
 
@@ -16,11 +15,12 @@ def upper_limits(fit: Fit, level: float) -> tuple[float, float]:
     exceed the root of the highest gain. That bounds the signal's S/N; the flux follows for the RM, alpha and
     angle to which the band is least sensitive.
     """
-    channels, width = fit.channels, fit.channels.averaged_width
+    channels, averaging = fit.channels, fit.channels.averaging
     reach = math.sqrt(fit.point.gain) + fit.noise.factor(2 * level - 1) * math.sqrt(fit.noise.variance)
     weight = np.minimum(channels.weight_q, channels.weight_u)
-    if width is not None:
-        weight = weight * sinc(float(np.abs(channels.rm_segments).max()) * width) ** 2
+    if averaging is not None:
+        ends = channels.rm_segments[0][0], channels.rm_segments[-1][1]
+        weight = weight * averaging.left(max(ends, key=lambda rm: abs(rm - averaging.rm))) ** 2
     if fit.problem.template is not None:
         # Only the signal in I, not its noise, lines up with a polarized source.
         noise = (

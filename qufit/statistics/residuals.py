@@ -47,7 +47,7 @@ def clip_interference(channels: Channels, build: Callable[[Channels], Problem]) 
 
 def _residuals(channels: Channels, fit: Fit) -> tuple[Complexes, np.ndarray | float]:
     """Residuals in all channels from a fit to some, and the variance that a noisy template adds to them."""
-    band = fit.problem.design.band.moved_to(channels.freq_hz, channels.lambda2, channels.averaged_width)
+    band = fit.problem.design.band.moved_to(channels.freq_hz, channels.lambda2, channels.averaging)
     model = fit.problem.model.evaluate(band, fit.point.at, fit.point.amplitude).reshape(channels.pol.shape)
     if fit.problem.template is None:
         return channels.pol - model, 0.0

@@ -34,7 +34,7 @@ def test_derivatives_match_finite_differences(marginal, average):
     channels = Channels.of(
         spectra.source(band="16ch", u_err=2), FitOptions(channel_average=average), needs_i=True
     )
-    band = Band(channels.lambda2 - 0.06, 0 * channels.lambda2, channels.averaged_width, 0.06, 0.0)
+    band = Band(channels.lambda2 - 0.06, 0 * channels.lambda2, channels.averaging, 0.06, 0.0)
     likelihood = ScaledLikelihood(channels, band, np.linspace(1, 9, 16), marginal=marginal)
     at, step = np.array([0.7, 1.0, 90.0, 0.3]), 1e-5
     state = likelihood.at(*at)

@@ -11,6 +11,7 @@ from qufit.cli.console import Destination, say
 from qufit.errors import ReadError
 from qufit.readers import iter_named_spectra
 from qufit.readers.options import ReadOptions
+from qufit.readers.tables.names import DESCRIPTIVE
 from qufit.report.files.spectra import channel_columns, encode_channels
 from qufit.report.files.writing import check_outputs
 
@@ -44,9 +45,11 @@ def command(archive: str, **arguments: Any) -> None:
         if spectrum.channel_width_hz is not None:
             columns["width_hz"] = spectrum.channel_width_hz
         columns["noise_dof"] = np.full(len(spectrum), spectrum.noise_dof, dtype=float)
-        parts.append(
-            columns | ({"name": np.full(len(spectrum), spectrum.origin.part)} if spectrum.origin.part else {})
-        )
+        if spectrum.origin.part:
+            columns["name"] = np.full(len(spectrum), spectrum.origin.part)
+        for name in DESCRIPTIVE:
+            columns[name] = np.full(len(spectrum), getattr(spectrum.origin, name), dtype=float)
+        parts.append(columns)
         origins.append(spectrum.origin)
     first = origins[0]
     for note in first.notes:

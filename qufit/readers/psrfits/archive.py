@@ -1,7 +1,6 @@
 """A folded PSRFITS archive, read a sub-integration at a time as dedispersed Stokes parameters."""
 
 import math
-from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -9,30 +8,22 @@ import numpy as np
 from qufit.arrays import Floats
 from qufit.band import lambda_squared
 from qufit.errors import ReadError
+from qufit.readers.psrfits.history import History, number
 from qufit.readers.psrfits.period import spin_frequency
 from qufit.readers.tables.declared import check_complete
 from qufit.reduction.dedispersion import DISPERSION, advance
-from qufit.reduction.profiles import Profiles
+from qufit.reduction.ionex import Pointing
+from qufit.reduction.profiles import Profiles, mean_over_time
 
 _STOKES = ("IQUV", "STOKE", "STOKES")
-_COHERENCE = ("AABBCRCI", "XXYYCRCI", "LLRRCRCI")
+_PSEUDO = ("PSTOKES", "PSEUDOSTOKES")
+_COHERENCE = ("AABBCRCI", "XXYYCRCI", "LLRRCRCI", *_PSEUDO)
 _SAMPLES_AT_A_TIME = 1 << 20
 
 
 def is_archive(hdus: Any) -> bool:
     header = hdus[0].header
     return str(header.get("FITSTYPE", "")).strip() == "PSRFITS" or ("SUBINT" in hdus and "OBS_MODE" in header)
-
-
-def _number(*candidates: Any) -> float | None:
-    """The first that is a number: PSRFITS writes `*` for a value that is not set."""
-    for value in candidates:
-        try:
-            if math.isfinite(float(value)):
-                return float(value)
-        except (TypeError, ValueError):
-            continue
-    return None
 
 
 class Archive:
@@ -50,10 +41,8 @@ class Archive:
         subint = hdus["SUBINT"]
         check_complete(subint, size)
         header = subint.header
-        history = {}
-        if "HISTORY" in hdus and hdus["HISTORY"].header["NAXIS2"]:
-            table = hdus["HISTORY"].data
-            history = {name: table[name][-1] for name in table.columns.names}
+        self.history = history = History(hdus)
+        self._primary = primary
 
         self._stream, self._start = stream, subint.fileinfo()["datLoc"]
         self._row = subint.columns.dtype.newbyteorder(">")
@@ -63,31 +52,54 @@ class Archive:
         )
         self._check_layout(header)
         self.name = str(primary.get("SRC_NAME", "")).strip()
-        self.pol_type = str(header.get("POL_TYPE", history.get("POL_TYPE", ""))).strip().upper()
+        self.pol_type = str(header.get("POL_TYPE", history.last.get("POL_TYPE", ""))).strip().upper()
         self._feed = str(primary.get("FD_POLN", "")).strip().upper()
         self.has_pol = self.shape[0] == 4 and self.pol_type in _STOKES + _COHERENCE
         if self.has_pol and self.pol_type in _COHERENCE and not self._feed.startswith(("LIN", "CIRC")):
             raise ReadError(f"holds {self.pol_type} but FD_POLN is not LIN or CIRC; set it with psredit")
-        self.channel_width_mhz = abs(_number(header.get("CHAN_BW"), history.get("CHAN_BW")) or 0.0)
-        self.calibrated = self._is_calibrated(history)
+        self.channel_width_mhz = abs(number(header.get("CHAN_BW"), history.last.get("CHAN_BW")) or 0.0)
 
-        seconds = (_number(primary.get("STT_SMJD")) or 0.0) + (_number(primary.get("STT_OFFS")) or 0.0)
-        self._start_mjd = (_number(primary.get("STT_IMJD")) or 0.0) + seconds / 86400
-        self._ref_mhz = _number(header.get("REFFREQ")) or _number(primary.get("OBSFREQ")) or 0.0
-        dm, rm = (_number(header.get(key), history.get(key)) for key in ("DM", "RM"))
-        self.notes: list[str] = []
-        self._dm = 0.0 if history.get("DEDISP") == 1 else dm or 0.0
-        if dm is None and history.get("DEDISP") != 1:
-            self.notes.append("the archive gives no DM, so its channels were not aligned")
-        if history.get("RM_CORR") == 1 and rm is None:
+        seconds = (number(primary.get("STT_SMJD")) or 0.0) + (number(primary.get("STT_OFFS")) or 0.0)
+        self.mjd = (number(primary.get("STT_IMJD")) or 0.0) + (seconds + self._column("OFFS_SUB")) / 86400
+        weights = (self._field(k, "DAT_WTS", 1.0) for k in range(self.n_subints))
+        self.shares = np.array(
+            [np.sum(row, where=(row > 0) & (row < np.inf), dtype=float) for row in weights]
+        )
+        if not self.shares.sum() > 0:
+            raise ReadError("has zero weight in every channel: all its data are zapped")
+        self.shares /= self.shares.sum()
+
+        self._ref_mhz = number(header.get("REFFREQ")) or number(primary.get("OBSFREQ")) or 0.0
+        self._dm = 0.0 if history.done("DEDISP") else history.dm or 0.0
+        self._aux_dm = self._column("AUX_DM") * (not history.done("AUX_DM_C"))
+        if history.dm is None and not history.done("DEDISP"):
+            history.notes.append("the archive gives no DM, so its channels were not aligned")
+        if history.done("RM_CORR") and history.rm is None:
             raise ReadError(
                 "is Faraday corrected but gives no RM, so the total is unknown; set it with psredit"
             )
-        self._removed_rm = (rm or 0.0) if history.get("RM_CORR") == 1 else 0.0
-        if (self._dm or self._removed_rm) and not self._ref_mhz > 0:
+        if (self._dm or history.removed_rm) and not self._ref_mhz > 0:
             raise ReadError("gives no reference frequency (REFFREQ or OBSFREQ); set it with psredit")
-        self._aux_removed = history.get("AUX_RM_C") == 1 and "AUX_RM" in self._row.names
-        self._spin = spin_frequency(hdus, self._ref_mhz) if self._dm else None
+        self.aux_rm = self._column("AUX_RM")
+        self.aux_rm += history.unrecorded_aux_rm(float(self.shares @ self.aux_rm))
+        self.averaged_rm = history.averaged_rm(float(self.shares @ self.aux_rm))
+        self._spin = spin_frequency(hdus, self._ref_mhz) if self._dm or self._aux_dm.any() else None
+
+    def pointing(self) -> Pointing:
+        from astropy.coordinates import Angle
+
+        x, y, z = (number(self._primary.get(f"ANT_{axis}")) or 0.0 for axis in "XYZ")
+        if not 6.3e6 < math.hypot(x, y, z) < 6.4e6:
+            raise ReadError("gives no site (ANT_X, ANT_Y, ANT_Z) for --ionex; set it with `psredit -a itrf`")
+        try:
+            ra, dec = (
+                Angle(str(self._primary[key]), unit).deg for key, unit in (("RA", "hour"), ("DEC", "deg"))
+            )
+        except (KeyError, ValueError):
+            ra = dec = 0.0
+        if ra == dec == 0 or abs(dec) > 90:
+            raise ReadError("gives no position (RA, DEC) for --ionex; set it with `psredit -c coord=...`")
+        return Pointing((x, y, z), float(ra), float(dec))
 
     def _check_layout(self, header: Any) -> None:
         missing = {"DATA", "DAT_FREQ", "DAT_SCL", "DAT_OFFS"}.difference(self._row.names)
@@ -105,12 +117,9 @@ class Archive:
         ):
             raise ReadError("has SUBINT columns that do not match its NPOL, NCHAN and NBIN; write it again")
 
-    @staticmethod
-    def _is_calibrated(history: dict[str, Any]) -> bool:
-        method = str(history.get("CAL_MTHD", "")).strip().upper()
-        return (
-            method not in ("", "NONE", "UNSET", "*") and history.get("FD_CORR") == history.get("BE_CORR") == 1
-        )
+    def _column(self, name: str) -> Floats:
+        values = np.array([self._field(index, name, 0.0)[0] for index in range(self.n_subints)], dtype=float)
+        return np.where(np.isfinite(values), values, 0.0)
 
     def _field(self, index: int, name: str, default: float, start: int = 0, count: int | None = None) -> Any:
         """Part of one cell. It is read, not memory-mapped, so that the file never becomes resident."""
@@ -130,8 +139,11 @@ class Archive:
             )
         return period
 
-    def subint(self, index: int, aux_rm: float | None = None) -> Profiles:
-        """One sub-integration, with every Faraday correction undone; `aux_rm` replaces its own AUX_RM."""
+    def subint(self, index: int, drift: float = 0.0, moved_to: Floats | None = None) -> Profiles:
+        """One sub-integration, with every Faraday correction undone, and then an RM of `drift` taken out.
+
+        Averaged channels lie where their unzapped parts do; `moved_to` turns them to other frequencies.
+        """
         n_pol, n_chan, n_bin = self.shape
         freq = self._field(index, "DAT_FREQ", 0.0).astype(float)
         weight = np.resize(self._field(index, "DAT_WTS", 1.0).astype(float), n_chan)
@@ -145,14 +157,19 @@ class Archive:
             *(np.where(usable[:, None], values, np.float32(0)) for values in (scale, offset)),
         )
         safe_freq = np.where(freq > 0, freq, 1.0)
-        mjd = self._start_mjd + float(self._field(index, "OFFS_SUB", 0.0)[0]) / 86400
-        delay = np.zeros(n_chan)  # in turns
+        mjd, lambda2 = float(self.mjd[index]), lambda_squared(safe_freq * 1e6)
+        # The header's DM and RM count from the reference frequency, the auxiliary ones from infinity.
+        delay = self._aux_dm[index] * safe_freq**-2
         if self._dm:
-            delay = self._dm * DISPERSION * (safe_freq**-2 - self._ref_mhz**-2) / self._period(index, mjd)
-        lambda2 = lambda_squared(safe_freq * 1e6)
-        angle = 2 * (self._aux_rm(index) if aux_rm is None else aux_rm) * lambda2
-        if self._removed_rm:
-            angle += 2 * self._removed_rm * (lambda2 - lambda_squared(np.array(self._ref_mhz * 1e6)))
+            delay += self._dm * (safe_freq**-2 - self._ref_mhz**-2)
+        if delay.any():  # in lengths of the profile
+            delay *= DISPERSION / (self._period(index, mjd) * self.history.gate)
+        angle = 2 * (self.aux_rm[index] * self.history.done("AUX_RM_C") - drift) * lambda2
+        if self.history.removed_rm:
+            angle += 2 * self.history.removed_rm * (lambda2 - lambda_squared(np.array(self._ref_mhz * 1e6)))
+
+        if moved_to is not None:
+            angle += 2 * self.averaged_rm * (lambda_squared(np.where(usable, moved_to, 1.0) * 1e6) - lambda2)
 
         stokes = np.empty((3 if self.has_pol else 1, n_chan, n_bin), dtype=np.float32)
         step = max(1, _SAMPLES_AT_A_TIME // n_bin)
@@ -165,11 +182,8 @@ class Archive:
             if self.has_pol and angle.any():
                 pol = (values[1] + 1j * values[2]) * np.exp(1j * angle[block, None]).astype(np.complex64)
                 values[1], values[2] = pol.real, pol.imag
-            stokes[:, block] = advance(values, delay[block]) if self._dm else values
-        return Profiles(stokes, weight, freq, self.channel_width_mhz, mjd)
-
-    def _aux_rm(self, index: int) -> float:
-        return (_number(self._field(index, "AUX_RM", 0.0)[0]) or 0.0) if self._aux_removed else 0.0
+            stokes[:, block] = advance(values, delay[block]) if delay.any() else values
+        return Profiles(stokes, weight, freq, self.channel_width_mhz, mjd, self.history.gate)
 
     def _to_stokes(self, products: Floats) -> Floats:
         if self.pol_type in _STOKES or len(products) == 1:
@@ -177,36 +191,26 @@ class Archive:
         aa, bb = products[:2]
         if not self.has_pol:
             return np.array([aa + bb])
-        if self._feed.startswith("LIN"):
-            return np.array([aa + bb, aa - bb, 2 * products[2]])
-        return np.array([aa + bb, 2 * products[2], 2 * products[3]])
+        if self.pol_type not in _PSEUDO:
+            products = np.array([aa + bb, aa - bb, 2 * products[2], 2 * products[3]])
+        return products[:3] if self._feed.startswith("LIN") else products[[0, 2, 3]]
 
-    def subints(self) -> Iterator[Profiles]:
-        return map(self.subint, range(self.n_subints))
+    def average(self, varying_rm: Floats | None = None) -> Profiles:
+        """The weighted mean over time, at the mean of the part of the RM that varies: by default, AUX_RM.
 
-    def average(self) -> Profiles:
-        """The weighted mean over time. It takes the mean AUX_RM, as restoring each one would depolarize it."""
-        indices = range(self.n_subints)
-        shares = np.array(
-            [np.nansum(np.maximum(self._field(k, "DAT_WTS", 1.0), 0), dtype=float) for k in indices]
-        )
-        if not shares.sum() > 0:
-            raise ReadError("has zero weight in every channel: all its data are zapped")
-        shares /= shares.sum()
-        aux_rm = float(shares @ [self._aux_rm(index) for index in indices])
-        _, n_chan, n_bin = self.shape
-        total = np.zeros((3 if self.has_pol else 1, n_chan, n_bin), dtype=np.float32)
-        weight, freq, mjd = np.zeros(n_chan), np.zeros(n_chan), 0.0
+        Each sub-integration is first turned to that mean, as the variation would depolarize the sum.
+        """
+        varying_rm = self.aux_rm if varying_rm is None else varying_rm
+        drifts = varying_rm - self.shares @ varying_rm if np.ptp(varying_rm) else 0 * varying_rm
+        used = np.flatnonzero(self.shares).tolist()
+        freq = self._mean_freq(used) if self.averaged_rm else None
+        return mean_over_time((self.subint(k, drifts[k], freq) for k in used), float(self.shares @ self.mjd))
+
+    def _mean_freq(self, indices: list[int]) -> Floats:
+        total = np.zeros((2, self.shape[1]))
         for index in indices:
-            stokes, own_weight, own_freq, _, own_mjd = self.subint(index, aux_rm)
-            # Baselines go first: single precision cannot hold faint noise on top of a long sum of them.
-            stokes -= stokes.mean(axis=2, keepdims=True)
-            stokes *= own_weight[:, None].astype(np.float32)
-            total += stokes
-            weight, freq = weight + own_weight, freq + own_weight * np.nan_to_num(own_freq)
-            mjd += shares[index] * own_mjd
-        divisor = np.where(weight > 0, weight, 1.0)
-        total /= divisor[:, None].astype(np.float32)
-        return Profiles(
-            total, weight, np.where(weight > 0, freq / divisor, own_freq), self.channel_width_mhz, float(mjd)
-        )
+            weight = np.nan_to_num(self._field(index, "DAT_WTS", 1.0).astype(float), posinf=0.0).clip(0)
+            total[0] += weight * np.nan_to_num(self._field(index, "DAT_FREQ", 0.0))
+            total[1] += weight
+        freq: Floats = total[0] / np.maximum(total[1], 1e-300)
+        return freq

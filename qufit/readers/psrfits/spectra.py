@@ -1,5 +1,6 @@
 """The spectra that an archive holds: one, or one for each sub-integration or slice of the pulse."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -9,6 +10,8 @@ from qufit.errors import DataError, ReadError
 from qufit.readers.options import ReadOptions, as_windows
 from qufit.readers.psrfits.archive import Archive
 from qufit.readers.tables.assemble import Unreadable
+from qufit.reduction.ionex import predict
+from qufit.reduction.ionosphere import IonosphereSeries
 from qufit.reduction.profiles import pulse_spectrum
 from qufit.reduction.pulse import MIN_OFF_BINS, Windows, choose_windows, describe_window, total_profile
 from qufit.spectrum import Origin, Spectrum
@@ -27,37 +30,53 @@ def archive_spectra(archive: Archive, source: str, options: ReadOptions) -> Iter
         )
     if n_bin <= MIN_OFF_BINS:
         raise ReadError(f"has only {n_bin} phase bins, too few to measure the noise; fold it with more")
-    mean = archive.average()
+    ionosphere = _ionosphere(archive, options)
+    mean = archive.average(None if ionosphere is None else ionosphere.rm)
     profile = total_profile(mean.stokes[0], mean.weight > 0)
-    windows = choose_windows(profile, as_windows(options.on_pulse), as_windows(options.off_pulse))
-    origin = _origin(archive, windows)
+    windows = choose_windows(profile, as_windows(options.on_pulse), as_windows(options.off_pulse), mean.gate)
     if (options.phase_bins or 0) > windows.on.size:
         raise ReadError(f"has only {windows.on.size} on-pulse bins; lower --phase-bins or widen --on-pulse")
-    slices = np.array_split(windows.on, options.phase_bins or 1)
-    for subint, profiles in enumerate(archive.subints() if options.per_subint else [mean]):
-        for number, bins in enumerate(slices):
+    count, shared = archive.n_subints if options.per_subint else 1, _origin(archive, windows)
+    for subint in range(count):
+        profiles = archive.subint(subint) if options.per_subint else mean
+        shares = 1.0 * (np.arange(count) == subint) if options.per_subint else archive.shares
+        origin = shared if ionosphere is None else ionosphere.attached(shared, shares)
+        for number, bins in enumerate(np.array_split(windows.on, options.phase_bins or 1)):
             labels = [f"subint{subint}"] * options.per_subint + [f"phase{number}"] * bool(options.phase_bins)
             part = "-".join(labels)
             own = replace(origin, source=f"{source}:{part}" if part else source, part=part)
             try:
-                yield pulse_spectrum(
-                    profiles, windows, bins, own, 1 / archive.n_subints if options.per_subint else 1
-                )
+                yield pulse_spectrum(profiles, windows, bins, own, 1 / count)
             except DataError as error:
                 yield Unreadable(own, error)
 
 
+def _ionosphere(archive: Archive, options: ReadOptions) -> IonosphereSeries | None:
+    """At each sub-integration. One that is wholly zapped need not be covered."""
+    times = np.where(archive.shares > 0, archive.mjd, archive.mjd[archive.shares.argmax()])
+    if options.ionex is not None:
+        return predict(os.fspath(options.ionex), archive.pointing(), times)
+    return None if options.ionosphere is None else options.ionosphere.at(times)
+
+
 def _origin(archive: Archive, windows: Windows) -> Origin:
-    flags, notes = [], list(archive.notes)
-    if not archive.calibrated:
-        flags.append("uncalibrated")
-        notes.append("the archive is not calibrated in polarization, so the RM's sign may be wrong; run pac")
+    history = archive.history
+    origin = Origin(
+        name=archive.name,
+        off_pulse=describe_window(windows.off, archive.shape[2], history.gate),
+        notes=tuple(history.notes),
+        header_rm=history.rm,
+        header_dm=history.dm,
+        averaged_rm=archive.averaged_rm,
+    )
+    remedy = "so the total RM is in doubt; use the archive from before it was corrected"
+    origin = origin.remarking(*(f"{doubt}, {remedy}" for doubt in history.doubts), flag="rm_unsettled")
+    if fault := history.calibration_fault():
+        origin = origin.remarking(fault, flag="uncalibrated")
     if not windows.found:
-        flags.append("no_pulse")
-        notes.append("no pulse stands out in total intensity; check the DM, or set --on-pulse")
+        note = "no pulse stands out in total intensity; check the DM, or set --on-pulse"
+        origin = origin.remarking(note, flag="no_pulse")
     if windows.crowded:
-        notes.append(
-            "the pulse fills most of the period, so its faintest part served as baseline; see --off-pulse"
-        )
-    off_pulse = describe_window(windows.off, archive.shape[2])
-    return Origin(name=archive.name, off_pulse=off_pulse, flags=tuple(flags), notes=tuple(notes))
+        note = "the pulse fills most of the period, so its faintest part served as baseline; see --off-pulse"
+        origin = origin.remarking(note)
+    return origin

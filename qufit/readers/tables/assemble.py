@@ -9,7 +9,8 @@ import numpy as np
 from qufit.arrays import Floats
 from qufit.errors import DataError, ReadError
 from qufit.readers.options import ReadOptions
-from qufit.readers.tables.names import REQUIRED, Column
+from qufit.readers.tables.epochs import as_mjd
+from qufit.readers.tables.names import DESCRIPTIVE, REQUIRED, Column
 from qufit.readers.tables.units import flux_factor, frequency_unit, hertz_per
 from qufit.spectrum import Origin, Spectrum
 
@@ -29,6 +30,7 @@ class RawTable:
     label: str = ""  # the source, when the whole table is one of several
     notes: list[str] = field(default_factory=list)
     assumed_order: bool = False
+    mjd: float | None = None  # of the whole table, from its header
 
     def unit(self, role: str) -> str:
         return self.columns[self.positions[role]].unit if role in self.positions else ""
@@ -44,14 +46,59 @@ def to_spectra(table: RawTable, source: str, options: ReadOptions) -> Iterator[S
             raise
         yield Unreadable(Origin(f"{source}:{table.label}", table.label, table.label), error)
         return
-    groups = _group_rows(names) or {table.label: slice(None)}
-    for name, rows in groups.items():
-        part = (name or "unnamed") if table.label or len(groups) > 1 else ""
+    sources = _group_rows(names) or {table.label: np.arange(arrays["q"].size)}
+    groups = [(name, *epoch) for name, rows in sources.items() for epoch in _epochs(arrays, rows)]
+    for name, epoch, rows in groups:
+        part = (name or "unnamed") if table.label or len(sources) > 1 else ""
+        part = "-".join(filter(None, [part, epoch]))
         own = replace(origin, source=f"{source}:{part}" if part else source, name=name, part=part)
+        chosen = {key: array[rows] for key, array in arrays.items()}
         try:
-            yield _spectrum({key: array[rows] for key, array in arrays.items()}, own)
-        except DataError as error:
+            yield _spectrum(chosen, _described(own, chosen, table.mjd if len(groups) == 1 else None, options))
+        except (DataError, ReadError) as error:
             yield Unreadable(own, error)
+
+
+def _epochs(arrays: dict[str, Floats], rows: Any) -> list[tuple[str, Any]]:
+    """A source's rows, with a label for each time if the frequencies repeat from one time to another."""
+    if "mjd" not in arrays:
+        return [("", rows)]
+    rows = np.asarray(rows)
+    times, freq = np.nan_to_num(arrays["mjd"][rows]), arrays["freq_hz"][rows]
+    if (
+        np.unique([times, freq], axis=1).shape[1] == np.unique(freq).size
+        or np.unique(times).size == rows.size
+    ):
+        return [("", rows)]
+    return [
+        (f"mjd{time:.10g}" if time else "undated", rows[times == time])
+        for time in dict.fromkeys(times.tolist())
+    ]
+
+
+def _described(origin: Origin, arrays: dict[str, Any], mjd: float | None, options: ReadOptions) -> Origin:
+    """With what the descriptive columns say, which are taken out of `arrays`."""
+    known = {role: arrays.pop(role) for role in DESCRIPTIVE if role in arrays}
+    known = {
+        role: float(np.median(cells[np.isfinite(cells)]))
+        for role, cells in known.items()
+        if np.isfinite(cells).any()
+    }
+    mjd = known.get("mjd", mjd)
+    origin = replace(
+        origin,
+        mjd=mjd,
+        header_rm=known.get("header_rm"),
+        header_dm=known.get("header_dm"),
+        averaged_rm=known.get("averaged_rm", 0.0),
+    )
+    if options.ionosphere is None:
+        return origin
+    if mjd is None:
+        raise ReadError(
+            "has no time for --iono-table; add a column mjd, or a line `# mjd = ...`, or use --rm-iono"
+        )
+    return options.ionosphere.at(np.array([mjd])).attached(origin, np.ones(1))
 
 
 def _group_rows(names: Sequence[str] | None) -> dict[str, Any]:
@@ -106,8 +153,9 @@ def _convert(
         flags += [] if "weight" in values else ["equal_weights"]
     flagged = ~(weight > 0) | (np.abs(values.get("flag", 0.0)) > 0)
     arrays["q"] = np.where(flagged, np.nan, arrays["q"])
-    if "noise_dof" in values:
-        arrays["noise_dof"] = values["noise_dof"]
+    arrays |= {role: values[role] for role in ("noise_dof", *DESCRIPTIVE) if role in values}
+    if "mjd" in arrays:
+        arrays["mjd"] = as_mjd(arrays["mjd"])
     return arrays, Origin(flux_unit=target, flags=tuple(flags), notes=tuple(notes))
 
 
@@ -122,5 +170,5 @@ def _spectrum(arrays: dict[str, Any], origin: Origin) -> Spectrum:
         note = (
             f"{repeats} rows repeat a frequency and count as independent; a name column tells sources apart"
         )
-        spectrum.origin = replace(origin, notes=(*origin.notes, note))
+        spectrum.origin = spectrum.origin.remarking(note)
     return spectrum

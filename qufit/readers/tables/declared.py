@@ -14,6 +14,7 @@ from qufit.readers.content import MAX_BYTES
 from qufit.readers.options import ReadOptions
 from qufit.readers.tables import names
 from qufit.readers.tables.assemble import RawTable
+from qufit.readers.tables.epochs import as_mjd, mjd_in_header
 from qufit.readers.text.dialect import Dialect
 from qufit.spectrum import MAX_CHANNELS
 
@@ -92,7 +93,7 @@ def check_complete(hdu: Any, size: int) -> None:
 def _columns(table: Any, options: ReadOptions) -> list[names.Column]:
     columns = []
     for name in table.colnames:
-        unit = str(table[name].unit or "")
+        unit = str(getattr(table[name], "unit", None) or "")
         columns.append(names.describe(name)._replace(unit=unit) if unit else names.describe(name))
     given = options.given_columns()
     return columns if given is None else names.overrule(columns, given, options.freq_unit)
@@ -115,9 +116,8 @@ def _from_tables(tables: list[tuple[str, Any]], options: ReadOptions) -> Iterato
         if not len(table):
             raise ReadError("has a table with no rows; it needs frequency, Q and U for each channel")
         if np.ndim(cells["q"][0]) == 0:
-            yield RawTable(
-                columns, positions, {role: _values(role, cell) for role, cell in cells.items()}, label
-            )
+            values = {role: _values(role, cell) for role, cell in cells.items()}
+            yield RawTable(columns, positions, values, label, mjd=mjd_in_header(table.meta))
             continue
         # PolSpectra: a row for each source, and an array in each cell.
         labels = _values("name", cells.pop("name")) if "name" in cells else [""] * len(table)
@@ -131,6 +131,8 @@ def _from_tables(tables: list[tuple[str, Any]], options: ReadOptions) -> Iterato
 
 
 def _values(role: str, cells: Any) -> Any:
+    if role == "mjd":
+        return as_mjd(cells)
     array = np.ma.asarray(cells)
     if role == "name":
         items = array.tolist()

@@ -10,6 +10,8 @@ from qufit.readers.tables.units import FLUX_PATTERN, FREQUENCY_PATTERN
 
 OTHER = "other"  # a familiar column that no fit uses
 REQUIRED = ("freq", "q", "u")
+# These describe a spectrum, not its channels. A cell of theirs that is no number is simply not known.
+DESCRIPTIVE = ("mjd", "header_rm", "header_dm", "averaged_rm")
 
 _ERROR = "err|errs|error|errors|rms|sigma|sig|std|stddev|sd|unc|uncert|uncertainty|noise|\N{GREEK SMALL LETTER SIGMA}"
 _BEFORE = f"{_ERROR}|d|e|delta|\N{GREEK SMALL LETTER DELTA}"
@@ -33,8 +35,10 @@ _ROLES = [
         ("weight", "weights?|wts?|wgt|datwts"),
         ("flag", "flag(ged|s)?"),
         ("noise_dof", "noisedof"),
+        ("mjd", "mjd(utc|avg|mid)?|epoch(mjd)?"),
+        *((role, role.replace("_", "")) for role in DESCRIPTIVE[1:]),
         ("name", "|".join(_SOURCE_NAMES)),
-        (OTHER, f"({_BEFORE})?(v|l|p|pi|plin|pa)({_ERROR})?|ch|chan|channel|index|row|mjd|time"),
+        (OTHER, f"({_BEFORE})?(v|l|p|pi|plin|pa)({_ERROR})?|ch|chan|channel|index|row|time"),
     )
 ]
 _BRACKETED = re.compile(r"\s*[(\[{]([^)\]}]*)[)\]}]\s*$")
@@ -82,7 +86,7 @@ def given_columns(names: Sequence[str]) -> list[Column]:
         if column.role is None:
             raise OptionError(
                 f"--columns has the unknown name {column.name!r}; use freq, i, q, u, i_err, q_err, u_err, sigma, "
-                "width, weight, flag, name, or _ to skip a column"
+                "width, weight, flag, name, mjd, or _ to skip a column"
             )
     roles = [column.role for column in columns if column.role != OTHER]
     if not has_required(columns) or len(roles) != len(set(roles)):
@@ -111,6 +115,8 @@ def positions(columns: Sequence[Column]) -> dict[str, int]:
         if role == "name":
             keys = {_key(columns[index].name): index for index in rivals}
             rivals = [next((keys[key] for key in _SOURCE_NAMES if key in keys), rivals[0])]
+        elif role in DESCRIPTIVE:
+            rivals = sorted(rivals, key=lambda index: role not in columns[index].name.lower())[:1]
         elif len(rivals) > 1:  # beside Q, a small q is a fraction; beside I, a small i is an index
             rivals = [k for k in rivals if role[0] in "iqu" and role[0].upper() in columns[k].name] or rivals
         if len(rivals) > 1:

@@ -33,7 +33,7 @@ def is_filler(line: str) -> bool:
 def find_header(lines: Sequence[str], dialect: Dialect, widths: range, *, names_given: bool) -> Header:
     """`widths` runs from the cells that a typical row fills to those it has: the last ones may be blank."""
     width, first = widths.start, _first_numeric_line(lines, dialect, widths)
-    above = [index for index in range(first - 1, -1, -1) if not _RULE.fullmatch(_bare(lines[index]))]
+    above = [index for index in range(first - 1, -1, -1) if not _RULE.fullmatch(bare(lines[index]))]
     for index in above:
         columns = _names_in(lines[index], dialect, widths)
         if columns is None:
@@ -78,13 +78,13 @@ def _first_numeric_line(lines: Sequence[str], dialect: Dialect, widths: range) -
     return min(len(lines), _MAX_PREAMBLE)
 
 
-def _bare(line: str) -> str:
+def bare(line: str) -> str:
     return line.strip(" ").lstrip("#%!/ ") if is_comment(line) else line
 
 
-def _splittings(line: str, dialect: Dialect) -> list[list[str]]:
+def splittings(line: str, dialect: Dialect) -> list[list[str]]:
     """The ways to read a line as names: a comment need not be separated as the data are."""
-    text = _LABEL.sub("", _bare(line))
+    text = _LABEL.sub("", bare(line))
     marks = dict.fromkeys(mark for mark in (dialect.separator, ",", ";", "\t") if mark and mark in text)
     ways = [Dialect(mark).split(text) for mark in marks] + [Dialect(None).split(text)] * ('"' in text)
     words = _WORD.findall(text)
@@ -104,7 +104,7 @@ def _attach_units(words: Sequence[str]) -> list[str]:
 def _names_in(line: str, dialect: Dialect, widths: range) -> list[Column] | None:
     """The columns that a line names, preferring a reading that matches the data. Prose names none."""
     readings = []
-    for names in _splittings(line, dialect):
+    for names in splittings(line, dialect):
         while len(names) > widths.start and not names[-1]:
             names = names[:-1]
         columns = [describe(name) for name in names]
@@ -117,7 +117,7 @@ def _names_in(line: str, dialect: Dialect, widths: range) -> list[Column] | None
 
 def _units_in(line: str, dialect: Dialect, columns: Sequence[Column]) -> list[str] | None:
     """The units that a line gives, one for each column, or None if it is no unit row."""
-    text = re.sub(r"(?i)^\s*units?\s*[:=]", "", _bare(line))
+    text = re.sub(r"(?i)^\s*units?\s*[:=]", "", bare(line))
     cells = dialect.split(text)
     if dialect.separator and dialect.separator not in text:
         cells = text.split()
@@ -144,7 +144,7 @@ def _units_in(line: str, dialect: Dialect, columns: Sequence[Column]) -> list[st
 
 def _numbered_names(lines: Sequence[str], width: int) -> list[Column] | None:
     """Names given a line each, as in `# column 2: Stokes Q (Jy)`."""
-    matches = [match for line in lines if (match := _NUMBERED.fullmatch(_bare(line).strip()))][-width:]
+    matches = [match for line in lines if (match := _NUMBERED.fullmatch(bare(line).strip()))][-width:]
     numbers = [int(match[1]) for match in matches]
     if numbers not in (list(range(width)), list(range(1, width + 1))):
         return None
@@ -155,7 +155,7 @@ def _numbered_names(lines: Sequence[str], width: int) -> list[Column] | None:
 def _refuse_unknown_names(lines: Sequence[str], nearest: Sequence[int], dialect: Dialect, width: int) -> None:
     """A header that is only partly understood must not give way to the default order."""
     for index in nearest:
-        for names in _splittings(lines[index], dialect):
+        for names in splittings(lines[index], dialect):
             known = sum(describe(name).role is not None for name in names)
             if len(names) == width and known >= (width / 2 if is_comment(lines[index]) else 1):
                 raise ReadError(

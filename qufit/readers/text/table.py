@@ -13,6 +13,7 @@ from qufit.errors import ReadError
 from qufit.readers.options import ReadOptions
 from qufit.readers.tables import names
 from qufit.readers.tables.assemble import RawTable
+from qufit.readers.tables.epochs import as_mjd, mjd_in_comments
 from qufit.readers.tables.names import Column
 from qufit.readers.text.dialect import Dialect, sniff
 from qufit.readers.text.header import find_header, is_filler
@@ -60,7 +61,9 @@ def read_text(text: str, options: ReadOptions) -> RawTable:
     )
     if assumed:
         _check_assumed_order(values)
-    return RawTable(columns, positions, values, assumed_order=assumed)
+    return RawTable(
+        columns, positions, values, assumed_order=assumed, mjd=mjd_in_comments(lines[: header.first_row])
+    )
 
 
 def _sample(lines: Sequence[str], content: Sequence[int]) -> list[str]:
@@ -111,6 +114,11 @@ def _read_cells(
                 "for a missing value, or start it with #"
             )
         numbers = [dialect.number(cells[index]) for index in numeric.values()]
+        if None in numbers:
+            numbers = [
+                as_mjd([cells[index]])[0] if value is None and role in names.DESCRIPTIVE else value
+                for value, (role, index) in zip(numbers, numeric.items(), strict=True)
+            ]
         if None in numbers:
             index = list(numeric.values())[numbers.index(None)]
             raise ReadError(

@@ -104,6 +104,13 @@ def _context(row: Row) -> Iterator[str]:
         groups = f", fitted over {row['n_phase_groups']} phase groups" * (row["n_phase_groups"] > 1)
         yield f"{row['name']}, MJD {row['mjd']:.5f}{groups}"
         yield f"on pulse {row['on_pulse']}, off pulse {row['off_pulse']} (turns)"
+    known = [
+        f"{key} {row[column]:g}"
+        for key, column in (("RM", "header_rm"), ("DM", "header_dm"))
+        if _has(row, column)
+    ]
+    yield from [f"in the header: {', '.join(known)}"] * bool(known)
+    yield from [f"ionosphere from {row['ionosphere']}"] * bool(row["ionosphere"])
 
 
 def _lines(row: Row) -> Iterator[tuple[str, str, str, str]]:

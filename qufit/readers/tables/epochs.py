@@ -1,0 +1,52 @@
+"""Times in tables."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from qufit.arrays import Floats
+
+_MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
+_MJD_LIMITS = (30_000, 100_000)  # 1941 to 2132; anything else under such a name is a year, an index or a JD
+_IN_A_COMMENT = re.compile(r"#\s*mjd\s*[=:]\s*([\d.]+)\s*", re.IGNORECASE)
+
+
+def as_mjd(cells: Any) -> Floats:
+    """Numbers, ISO dates or an astropy Time as MJDs, with NaN for what is none of these."""
+    array = np.ma.asarray(cells.utc.mjd if hasattr(cells, "utc") else cells)
+    if array.dtype.kind in "fiu":
+        values = np.ma.filled(array.astype(float), np.nan).view(np.ndarray)
+    else:
+        values = np.array([_parsed(cell) for cell in array.ravel().tolist()])
+    return np.where((values > _MJD_LIMITS[0]) & (values < _MJD_LIMITS[1]), values, np.nan)
+
+
+def _parsed(cell: object) -> float:
+    text = (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
+    with suppress(ValueError):
+        return float(text)
+    with suppress(ValueError):
+        time = datetime.fromisoformat(text)
+        return (time.replace(tzinfo=time.tzinfo or UTC) - _MJD_ZERO) / timedelta(days=1)
+    return math.nan
+
+
+def mjd_in_comments(lines: Sequence[str]) -> float | None:
+    """From `# mjd = 60000.5` above the data."""
+    return _first([match[1] for line in lines if (match := _IN_A_COMMENT.fullmatch(line))])
+
+
+def mjd_in_header(meta: Mapping[str, Any]) -> float | None:
+    """From the usual keywords, or from the settings that `qufit extract` records."""
+    header = {str(key).lower(): value for key, value in meta.items()}
+    recorded = re.findall(r"""["']mjd["']: ([\d.]+)""", str(header.get("settings", "")))
+    return _first([str(header[key]) for key in ("mjd-avg", "mjd", "mjd-obs") if key in header] + recorded)
+
+
+def _first(texts: list[str]) -> float | None:
+    return next((value for value in as_mjd(texts).tolist() if not math.isnan(value)), None) if texts else None

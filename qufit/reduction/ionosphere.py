@@ -1,0 +1,50 @@
+"""The ionosphere's RM against time."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qufit.arrays import Floats
+from qufit.errors import ReadError
+from qufit.spectrum import Ionosphere, Origin
+
+_SLACK_DAYS = 1e-5  # for times rounded in a table
+_LONGEST_GAP_HOURS = 6.0
+
+
+class IonosphereSeries(NamedTuple):
+    """RMs and their errors at increasing times. With `hourly`, the times are fractions of an unnamed day."""
+
+    mjd: Floats
+    rm: Floats
+    err: Floats
+    source: str
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()  # reasons to flag the row
+    hourly: bool = False
+
+    def at(self, mjd: Floats) -> "IonosphereSeries":
+        """Linearly interpolated to other times, which must lie among its own."""
+        own = self.mjd + np.floor(mjd.min()) * self.hourly
+        if mjd.min() < own[0] - _SLACK_DAYS or mjd.max() > own[-1] + _SLACK_DAYS:
+            raise ReadError(
+                f"its times, MJD {mjd.min():.5f} to {mjd.max():.5f}, are outside those of {self.source}, "
+                f"{own[0]:.5f} to {own[-1]:.5f}; give a table that covers the observation"
+            )
+        before = own[np.maximum(np.searchsorted(own, mjd + _SLACK_DAYS) - 1, 0)]
+        after = own[np.minimum(np.searchsorted(own, mjd - _SLACK_DAYS), own.size - 1)]
+        doubts, gap = self.doubts, 24 * float((after - before).max())
+        if gap > _LONGEST_GAP_HOURS:
+            doubts = (*doubts, f"{self.source} was interpolated across a gap of {gap:.3g} hours")
+        rm, err = np.interp(mjd, own, self.rm), np.interp(mjd, own, self.err)
+        return IonosphereSeries(mjd, rm, err, self.source, self.notes, doubts)
+
+    def attached(self, origin: Origin, shares: Floats) -> Origin:
+        """For a spectrum that has these shares of the times.
+
+        The error is taken as common to all times, as that of a map is, so averaging does not lower it.
+        """
+        mean = Ionosphere(float(shares @ self.rm), float(shares @ self.err), self.source)
+        origin = replace(origin, ionosphere=mean).remarking(*self.notes)
+        return origin.remarking(*self.doubts, flag="doubtful_ionosphere")
