@@ -10,7 +10,15 @@ def main(environment, *names):
     from benchmarks import accuracy, scaling, speed
     from testbed.checks import markdown
 
-    parts = (speed.fits, speed.processes, speed.jobs, scaling.growth, scaling.limits, accuracy.accuracy)
+    parts = (
+        speed.fits,
+        speed.noise,
+        speed.processes,
+        speed.jobs,
+        scaling.growth,
+        scaling.limits,
+        accuracy.accuracy,
+    )
     for part in parts:
         if not names or part.__name__ in names:
             print(

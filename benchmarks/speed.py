@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.peers import run_peer
-from qufit import Spectrum, fit_powerlaw, fit_scaled_i, simulate
+from qufit import Spectrum, fit_powerlaw, fit_scaled_i, rm_synthesis, simulate
 from qufit.engine import transform
 from testbed import spectra
 from testbed.checks import Figure
@@ -63,6 +63,21 @@ def fits(scripts):
                 "times faster": Figure(ms[peer] / ms[ours], low=target, spec=".0f"),
                 "target": target,
             }
+
+
+def noise(_):
+    """The cost of testing the noise, on clean data of the shape that each command assumes."""
+    for band in ("16ch", "lband", *spectra.PAPER_BANDS):
+        row = {"band": band}
+        for estimator, alpha in ((fit_powerlaw, -1.5), (fit_scaled_i, -1.5), (rm_synthesis, 0.0)):
+            mocks = [spectra.source(seed, band, snr=20, rm=10, alpha=alpha) for seed in range(100)]
+            times = [
+                [[seconds(estimator, mock, noise=mode) for mode in ("auto", "stated")] for mock in mocks]
+                for _ in range(ROUNDS)
+            ]
+            auto, stated = np.min(times, axis=0).mean(axis=0)
+            row[estimator.__name__] = Figure(auto / stated, high=1.25, spec=".2f")
+        yield row
 
 
 def _process(command, folder):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,25 @@ from qufit.options import MAX_RM, FitOptions
 from qufit.spectrum import Origin, Spectrum
 
 MIN_CHANNELS = 4
+
+
+class Correlation(NamedTuple):
+    rho: tuple[float, ...]  # of the noise in channels 1, 2, ... apart
+    dof: float  # to which its power near one RM is known
+
+
+class FoundNoise(NamedTuple):
+    """What `--noise auto` found. The channels that have it are already less the outliers, and reweighted."""
+
+    rejected_hz: Floats = np.empty(0)
+    level: Floats | None = None  # the variance over the stated one, with a geometric mean of 1
+    inflation: float = 0.0  # what it adds to a variance, as a share, that all this was judged around the fit
+    correlation: Correlation | None = None
+
+    @property
+    def redundancy(self) -> float:
+        """How many channels it takes to measure a variance as well as one independent channel does."""
+        return 1.0 if self.correlation is None else 1 + 2 * sum(rho * rho for rho in self.correlation.rho)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,6 +57,7 @@ class Channels:
     unmix: Floats | None
     n_dropped: int
     n_clipped: int = 0
+    found: FoundNoise = FoundNoise()  # noqa: RUF009  # it is immutable
 
     @classmethod
     def of(
@@ -92,6 +113,21 @@ class Channels:
 
     def chi2(self, pol: Complexes) -> float:
         return float((pol.real**2 @ self.weight_q + pol.imag**2 @ self.weight_u).sum())
+
+    @cached_property
+    def _root_weights(self) -> Floats:
+        roots = np.empty(2 * self.size)
+        roots[::2], roots[1::2] = self.weight_q, self.weight_u
+        return np.sqrt(roots)
+
+    def whiten(self, pol: Complexes) -> Complexes:
+        """Q and U, each over its error."""
+        white: Complexes = (np.ascontiguousarray(pol).view(float) * self._root_weights).view(complex)
+        return white
+
+    def unwhiten(self, white: Complexes) -> Complexes:
+        pol: Complexes = (np.ascontiguousarray(white).view(float) / self._root_weights).view(complex)
+        return pol
 
     @property
     def size(self) -> int:
@@ -182,9 +218,8 @@ class Channels:
     def noise_inflation(self) -> float:
         """How much more an estimate varies than it seems to, when the weights are themselves noisy."""
         dof = self.noise_dof
-        if dof is None:
-            return 1.0
-        return (dof - 2 if self.options.fix_eta is None else dof) / (dof - 4)
+        measured = 1.0 if dof is None else (dof - 2 if self.options.fix_eta is None else dof) / (dof - 4)
+        return measured * (1 + self.found.inflation)
 
 
 def _part(values: Floats | None, index: Indices) -> Floats | None:

@@ -10,6 +10,7 @@ from qufit.arrays import Range
 from qufit.errors import OptionError
 
 ONE_SIGMA = math.erf(1 / math.sqrt(2))
+NOISE_MODES = ("auto", "stated")
 MAX_ALPHA = 30.0
 MAX_RM = 1e12
 
@@ -35,6 +36,7 @@ class FitKeywords(TypedDict, total=False):
     channel_width: float | None
     clip: float | None
     phase_sum: bool
+    noise: str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +58,7 @@ class FitOptions:
     channel_width: float | None = None  # MHz
     clip: float | None = None
     phase_sum: bool = False
+    noise: str = NOISE_MODES[0]
 
     def __post_init__(self) -> None:
         if self.rm_range is not None:
@@ -73,12 +76,17 @@ class FitOptions:
         check_between("--threshold", self.threshold, 0, 1e6)
         # Below 3 sigma, clipping eats the noise's own tails and the errors come out too small.
         check_between("--clip", self.clip, 3, 30)
+        check_choice("--noise", self.noise, NOISE_MODES)
         check_level("--confidence", self.confidence)
         if self.rm_iono is not None:
             check_between("--rm-iono", self.rm_iono[0], -MAX_RM, MAX_RM)
             check_between("the error of --rm-iono", self.rm_iono[1], 0, MAX_RM)
         if self.rm_range is not None and not self.rm_segments([self.rm_range]):
             raise OptionError("--exclude-rm leaves nothing of --rm-range; widen one or narrow the other")
+
+    @property
+    def learns_noise(self) -> bool:
+        return self.noise == "auto" and self.fix_eta is None
 
     @property
     def alpha_bounds(self) -> Range:

@@ -62,6 +62,14 @@ def scale(name, row):
     return float(row.get(f"{stem}_err") or 0) or max(abs(float(row[name])), 1.0)
 
 
+def same_words(name, new, old, row):
+    """Release 0.1 did not read a table's time. It had one flag for a wrong shape or angle, and in two commands."""
+    if name == "flags" and ("spectrum_mismatch" in new or "residual_n_sigma" not in row):
+        misfits = {"spectrum_mismatch", "not_single_rm", ""}
+        return {*new.split(";")} - misfits == {*old.split(";")} - misfits
+    return new == old or (name, old) == ("mjd", "")
+
+
 def assert_same(found, expected):
     assert len(found) == len(expected) > 0
     for row, old in zip(found, expected, strict=True):
@@ -69,8 +77,8 @@ def assert_same(found, expected):
         for name, text in old.items():
             try:
                 value = float(text)
-            except ValueError:  # release 0.1 did not read a table's time
-                assert row[name] == text or (name, text) == ("mjd", ""), (name, old.get("source"))
+            except ValueError:
+                assert same_words(name, row[name], text, old), (name, old.get("source"))
             else:
                 assert abs(float(row[name]) - value) <= 1e-6 * scale(name, old), (name, old.get("source"))
 
@@ -78,13 +86,18 @@ def assert_same(found, expected):
 @pytest.mark.parametrize("name", FITS)
 def test_the_samples_give_the_same_columns_and_values(qufit, tmp_path, name):
     prepare(tmp_path, (ROOT / "sample_data" / sample for sample in SAMPLES))
-    assert_same(qufit(*FITS[name].split(), *SAMPLES, "--format", "csv").rows, stored(name, SAMPLES))
+    # The samples' noise is as stated. But they are steep, which `auto` allows for in rmsynth's errors.
+    for noise in ("stated",) if name == "rmsynth" else ("stated", "auto"):
+        rows = qufit(*FITS[name].split(), *SAMPLES, "--noise", noise, "--format", "csv").rows
+        assert_same(rows, stored(name, SAMPLES))
 
 
 @pytest.mark.parametrize("name", FITS)
 def test_the_real_spectra_give_the_same_columns_and_values(qufit, tmp_path, real_data, name):
     prepare(tmp_path, (real_data / spectrum for spectrum in REAL))
-    assert_same(qufit(*FITS[name].split(), *REAL, "--format", "csv").rows, stored(name, REAL))
+    assert_same(
+        qufit(*FITS[name].split(), *REAL, "--noise", "stated", "--format", "csv").rows, stored(name, REAL)
+    )
 
 
 @pytest.mark.parametrize("name", OTHERS)

@@ -36,7 +36,9 @@ def test_rounding_noise_may_fill_most_of_the_band():
 @pytest.mark.parametrize("factor", [1e-9, 1e-3, 0.02, 0.04])
 def test_one_tiny_error_is_dropped_or_flagged(factor, names):
     result = fit_powerlaw(scaled(spectra.source(), np.where(np.arange(256) == 40, factor, 1), names))
-    assert result.n_dropped == 1 or "dominant_channel" in result.flags
+    assert (
+        result.solution.freq_hz[40] > spectra.frequencies("lband")[40] or "dominant_channel" in result.flags
+    )
 
 
 def test_other_receivers_sparse_bands_and_interference_are_not_dead():

@@ -20,7 +20,8 @@ from qufit.readers.psrfits.archive import Archive
     ],
 )
 def test_power_law_fits(real_data, name, rm, alpha, pa0, eta):
-    result = fit_powerlaw(*read_spectra(real_data / name))
+    result = fit_powerlaw(*read_spectra(real_data / name), noise="stated")
+    assert fit_powerlaw(*read_spectra(real_data / name)).rm == pytest.approx(rm, abs=result.rm_err)
     assert (result.rm, result.alpha) == pytest.approx((rm, alpha), abs=5e-4)
     assert result.pa0_deg == pytest.approx(pa0, abs=5e-3)
     assert result.eta == pytest.approx(eta, rel=1e-3)

@@ -6,13 +6,19 @@ from operator import call
 
 from qufit.parallel import Workers
 from testbed.checks import failures, markdown
-from validation import archives, coverage, false_alarms, global_maximum, processed, scaled_i
+from validation import archives, coverage, false_alarms, global_maximum, noise, processed, scaled_i
 
 SUITES = {
     "global-maximum": global_maximum.cases,
     "coverage": coverage.cases,
     "upper-limits": coverage.limit_cases,
     "false-alarms": false_alarms.cases,
+    "noise-false-alarms": noise.false_alarm_cases,
+    "noise-coverage": noise.coverage_cases,
+    "noise-clean": noise.clean_cases,
+    "noise-signal": noise.signal_cases,
+    "noise-kept": noise.kept_cases,
+    "noise-reach": noise.reach_cases,
     "scaled-i": scaled_i.cases,
     "scaled-i-references": scaled_i.reference_cases,
     "single-rm": scaled_i.single_rm_cases,

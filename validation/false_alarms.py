@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from qufit import rm_synthesis, significance
-from qufit.estimators.significance import detection_problem
+from qufit.estimators.significance import detection_fit
 from qufit.options import FitOptions
 from testbed import spectra
 from testbed.checks import Figure, false_alarm_ratio
@@ -56,7 +56,7 @@ def detections(
         elif model == "scaled-i" or "clip" in options:
             yield significance(spectrum, model=model, **options)
         else:
-            fixed = fixed or detection_problem(model, spectrum, FitOptions(**options))
+            fixed = fixed or detection_fit(model, spectrum, FitOptions(**options, noise="stated")).problem
             yield fixed.fit(spectrum.q + 1j * spectrum.u).detection
 
 

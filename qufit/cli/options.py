@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import click
 
 from qufit.cli.config import load_config
-from qufit.options import FitOptions
+from qufit.options import NOISE_MODES, FitOptions
 from qufit.report.files.formats import FORMATS
 from qufit.report.plots.figure import PLOT_FORMATS
 
@@ -40,7 +40,12 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     | {"help": "Spectral indices to search. [default: {:g} {:g}]".format(*_DEFAULTS.alpha_range)},
     "--fix-alpha": _NUMBER | {"help": "Hold the spectral index at X."},
     "--ref-freq": _NUMBER | {"metavar": "MHZ", "help": "Reference frequency. [default: the median channel]"},
-    "--fix-eta": _NUMBER | {"help": "Hold the noise scale at X; 1 trusts the file's errors."},
+    "--noise": {
+        "type": click.Choice(NOISE_MODES),
+        "help": f"auto corrects the errors where the residuals refute them. [default: {_DEFAULTS.noise}]",
+    },
+    "--fix-eta": _NUMBER
+    | {"help": "Hold the noise scale at X; 1 trusts the file's errors. Implies --noise stated."},
     "--exclude-freq": _RANGE | {"multiple": True, "help": "Leave out these frequencies, in MHz. Repeatable."},
     "--confidence": _NUMBER
     | {"metavar": "P", "help": f"Level of the intervals. [default: {_DEFAULTS.confidence:.4f}]"},
@@ -134,7 +139,17 @@ def shared(*names: str) -> Callable[[Function], Function]:
 def fitting(*extra: str) -> Callable[[Function], Function]:
     """The inputs and options of a command that fits files."""
     options = shared(
-        *SEARCH, *extra, *MODEL, "--clip", *IONOSPHERE, "--files-from", *TABLES, *ARCHIVES, *OUTPUT, *RUNNING
+        *SEARCH,
+        *extra,
+        *MODEL,
+        "--noise",
+        "--clip",
+        *IONOSPHERE,
+        "--files-from",
+        *TABLES,
+        *ARCHIVES,
+        *OUTPUT,
+        *RUNNING,
     )
     return lambda function: click.argument(
         "files", nargs=-1, type=click.Path(readable=False), metavar="FILE..."

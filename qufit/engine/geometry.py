@@ -29,6 +29,12 @@ class Extent(NamedTuple):
     twist: float  # mean squared correlation of lambda^2 with ln nu
     mirrored: float  # the share of the RM range whose negative is also searched
     mirror_correlation: float  # of the models at RM and -RM; nonzero when Q and U differ in noise
+    sides: float = 0.0  # the part of the half perimeter that runs along the second parameter
+
+    def narrowed(self, share: float) -> "Extent":
+        """With only a share of the first parameter's range."""
+        half_perimeter = self.sides + share * (self.half_perimeter - self.sides)
+        return self._replace(half_perimeter=half_perimeter, area=share * self.area)
 
 
 class Geometry:
@@ -42,7 +48,7 @@ class Geometry:
         span = sum(stop - start for start, stop in segments)
 
         # Channel averaging weights the channels differently at each RM; otherwise one RM serves for all.
-        rms = [0.0] if design.band.averaging is None else _spread_over(segments, span, 16)
+        rms = [0.0] if design.band.averaging is None else spread_over(segments, 16)
         metrics = np.array([_metric(design, alphas, rm) for rm in rms])
         a, b, correlation, mirror = metrics.transpose(1, 0, 2)  # each (RM, alpha)
         products = np.array([a, b, a * b, a * b * correlation**2, a * mirror])
@@ -58,6 +64,7 @@ class Geometry:
             twist=integral(twisted) / (integral(density) or math.inf),
             mirrored=_mirrored_span(segments) / span if span else 0.0,
             mirror_correlation=sum(mirrored) / sum(along_rm),
+            sides=len(segments) * integral(along_alpha),
         )
         longest, widest, _, closest = metrics.max(axis=0).tolist()
         self.scale, self.largest_mirror_correlation = (max(longest), max(widest)), max(closest)
@@ -98,10 +105,10 @@ def _metric(design: Design, alphas: Floats, rm: float) -> Floats:
     return np.array([std_x, std_log, correlation, np.abs(imbalance) / sums[0]])
 
 
-def _spread_over(segments: Sequence[Range], span: float, count: int) -> list[float]:
+def spread_over(segments: Sequence[Range], count: int) -> list[float]:
     """Evenly spaced RMs along the segments, laid end to end."""
     ends = np.cumsum([stop - start for start, stop in segments])
-    along = (np.arange(count) + 0.5) * span / count
+    along = (np.arange(count) + 0.5) * ends[-1] / count
     which = np.searchsorted(ends, along)
     return [segments[k][1] - float(ends[k] - position) for k, position in zip(which, along, strict=True)]
 

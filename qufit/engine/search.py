@@ -132,6 +132,14 @@ class Grid:
             norm = np.maximum(norm - (skew.real**2 + skew.imag**2) / norm, 1e-12 * norm)
         return total / norm
 
+    def highest(self, weighted: Complexes, rm: float | None = None) -> tuple[float, float]:
+        """The highest gain beyond the held components, unpolished, and its RM; or that at one RM."""
+        base, rest = self.split(weighted)
+        if rm is not None:
+            return float(self.gains(rest, Block(rm, self.step, 1)).max()), rm
+        best = self.candidates(weighted)[0]
+        return best.gain - base, best.at[0]
+
     def candidates(self, weighted: Complexes) -> list[Candidate]:
         """The grid's highest local maxima, best first."""
         found: list[Candidate] = []

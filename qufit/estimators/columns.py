@@ -13,9 +13,10 @@ from qufit.estimators.solution import Solution
 from qufit.spectrum import Ionosphere
 from qufit.statistics.fitting import ALPHA, RM, Detection, Fit
 from qufit.statistics.intervals import Uncertainty
+from qufit.statistics.residuals import Misfit
 
-NOT_SINGLE_SIGMA = 4.0
 _MAX_CHANNEL_LOSS = 0.05
+_WORTH_CORRECTING = 1.25  # in the variance of RM
 _MAX_ETA = 2.0  # of measured noise
 Flags = dict[str, bool]
 
@@ -51,6 +52,19 @@ class SharedColumns(TypedDict):
     header_rm: float | None
     header_dm: float | None
     ionosphere: str
+    n_rejected: int
+    noise_spread: float
+    noise_correlation: float
+
+
+def uncertainty_given(fit: Fit, misfit: Misfit) -> Uncertainty:
+    """A spectrum of another shape raises eta but not the noise; unless that is as stated, allow for it."""
+    plain = Uncertainty(fit)
+    if not (misfit.shape and fit.channels.options.learns_noise):
+        return plain
+    robust = Uncertainty(fit, misfit.across)
+    ratio = robust.covariance[RM][RM] / plain.covariance[RM][RM] if fit.problem.free[RM] else misfit.across
+    return plain if 1 / _WORTH_CORRECTING < ratio < _WORTH_CORRECTING else robust
 
 
 def peak_flags(uncertainty: Uncertainty) -> Flags:
@@ -62,12 +76,26 @@ def peak_flags(uncertainty: Uncertainty) -> Flags:
 
 
 def shared_columns(
-    fit: Fit, rm_err: float, eta: float, detection: Detection, flags: Flags, solution: Solution | None = None
+    fit: Fit,
+    rm_err: float,
+    eta: float,
+    detection: Detection,
+    misfit: Misfit,
+    flags: Flags,
+    solution: Solution | None = None,
 ) -> SharedColumns:
     """Give `solution` when the parameters to report are not the fit's own."""
     channels, solution = fit.channels, solution or Solution.of(fit)
     options, origin, rm = channels.options, channels.origin, solution.at[RM]
-    flags = flags | {"dominant_channel": _few_decide(channels)}
+    found = channels.found
+    flags = flags | {
+        "not_single_rm": misfit.angle,
+        "spectrum_mismatch": misfit.shape,
+        "dominant_channel": _few_decide(channels),
+        "interference": found.rejected_hz.size > 0,
+        "uneven_noise": found.level is not None,
+        "correlated_noise": found.correlation is not None,
+    }
     if detection.n_sigma < options.threshold:
         flags["not_detected"] = True
     else:
@@ -76,7 +104,7 @@ def shared_columns(
         )
         if channels.noise_dof is not None:
             scatter = eta if options.fix_eta is None else math.sqrt(fit.chi2 / (2 * channels.pol.size))
-            flags["poor_fit"] = scatter > _MAX_ETA
+            flags["poor_fit"] = scatter * math.sqrt(misfit.across if misfit.shape else 1.0) > _MAX_ETA
     if options.rm_iono is not None and origin.ionosphere is not None:
         raise DataError("the spectrum was read with an ionosphere of its own; drop rm_iono")
     ionosphere = origin.ionosphere if options.rm_iono is None else Ionosphere(*options.rm_iono)
@@ -109,6 +137,9 @@ def shared_columns(
         header_rm=origin.header_rm,
         header_dm=origin.header_dm,
         ionosphere="" if ionosphere is None else ionosphere.source,
+        n_rejected=found.rejected_hz.size,
+        noise_spread=1.0 if found.level is None else math.sqrt(found.level.max() / found.level.min()),
+        noise_correlation=0.0 if found.correlation is None else found.correlation.rho[0],
     )
 
 

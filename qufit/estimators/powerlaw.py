@@ -2,15 +2,14 @@
 
 from typing import Unpack
 
-from qufit.estimators.columns import NOT_SINGLE_SIGMA, peak_flags, shared_columns
-from qufit.estimators.problems import powerlaw_channels, powerlaw_problem
+from qufit.estimators.columns import peak_flags, shared_columns, uncertainty_given
+from qufit.estimators.problems import powerlaw_fit
 from qufit.estimators.results import PowerLawResult
 from qufit.options import FitKeywords, FitOptions, with_keywords_of
 from qufit.spectrum import Spectrum
 from qufit.statistics.fitting import ALPHA, RM
-from qufit.statistics.intervals import Uncertainty
 from qufit.statistics.polarization import Polarization
-from qufit.statistics.residuals import residual_sigma
+from qufit.statistics.residuals import examine
 
 
 @with_keywords_of(FitOptions)
@@ -22,8 +21,9 @@ def fit_powerlaw(spectrum: Spectrum, **options: Unpack[FitKeywords]) -> PowerLaw
 
     A pulsar that scintillates strongly is no power law; `fit_scaled_i` suits it better.
     """
-    fit = powerlaw_problem(powerlaw_channels(spectrum, FitOptions(**options))).fit()
-    uncertainty = Uncertainty(fit)
+    fit = powerlaw_fit(spectrum, FitOptions(**options))
+    misfit = examine(fit)
+    uncertainty = uncertainty_given(fit, misfit)
     polarization = Polarization(uncertainty)
     rm, alpha = uncertainty.parameter(RM), uncertainty.parameter(ALPHA)
     flux, pa0, pa_ref = (
@@ -32,10 +32,8 @@ def fit_powerlaw(spectrum: Spectrum, **options: Unpack[FitKeywords]) -> PowerLaw
         polarization.angle(polarization.ref_lambda2),
     )
     (q, by_q), (u, by_u) = polarization.stokes()
-    residual = residual_sigma(fit.problem, fit.residual, alpha.value, fit.n_parameters)
-    flags = peak_flags(uncertainty) | {"not_single_rm": residual > NOT_SINGLE_SIGMA}
     return PowerLawResult(
-        **shared_columns(fit, rm.err, fit.noise.eta, fit.detection, flags),
+        **shared_columns(fit, rm.err, fit.noise.eta, fit.detection, misfit, peak_flags(uncertainty)),
         snr=fit.snr,
         ref_freq_mhz=fit.channels.ref_freq_hz / 1e6,
         rm_err=rm.err,
@@ -62,5 +60,5 @@ def fit_powerlaw(spectrum: Spectrum, **options: Unpack[FitKeywords]) -> PowerLaw
         pa_ref_deg=pa_ref.value,
         pa_ref_deg_err=pa_ref.err,
         eta_err=fit.noise.eta_err,
-        residual_n_sigma=residual,
+        residual_n_sigma=misfit.n_sigma,
     )

@@ -5,12 +5,17 @@ import numpy as np
 from qufit.channels import Channels
 from qufit.options import FitOptions
 from qufit.spectrum import Spectrum
-from qufit.statistics.fitting import Problem, one_rm
-from qufit.statistics.residuals import clip_interference
+from qufit.statistics.fitting import Fit, Problem, one_rm
+from qufit.statistics.noise.clipping import clip_interference
+from qufit.statistics.noise.learning import fit_with_noise
 
 
 def powerlaw_problem(channels: Channels) -> Problem:
     return Problem(channels, one_rm(channels), channels.options.alpha_bounds)
+
+
+def flat_problem(channels: Channels) -> Problem:
+    return Problem(channels, one_rm(channels))
 
 
 def template_problem(channels: Channels) -> Problem:
@@ -29,9 +34,11 @@ def weak_problem(channels: Channels) -> Problem:
     return Problem(channels, one_rm(channels), template=channels.i, weights=(weight, weight), penalty=penalty)
 
 
-def powerlaw_channels(spectrum: Spectrum, options: FitOptions, *, joint: bool = True) -> Channels:
-    return clip_interference(Channels.of(spectrum, options, joint=joint), powerlaw_problem)
+def powerlaw_fit(spectrum: Spectrum, options: FitOptions, *, flat: bool = False, joint: bool = True) -> Fit:
+    channels = clip_interference(Channels.of(spectrum, options, joint=joint), powerlaw_problem)
+    return fit_with_noise(channels, flat_problem if flat else powerlaw_problem)
 
 
-def scaled_channels(spectrum: Spectrum, options: FitOptions) -> Channels:
-    return clip_interference(Channels.of(spectrum, options, needs_i=True), template_problem)
+def template_fit(spectrum: Spectrum, options: FitOptions) -> Fit:
+    channels = clip_interference(Channels.of(spectrum, options, needs_i=True), template_problem)
+    return fit_with_noise(channels, template_problem)

@@ -10,7 +10,7 @@ FLAGS = {
     "rm_at_edge": "the peak is on an edge of the RM range; widen --rm-range",
     "alpha_at_edge": "the peak is on an edge of the alpha range; widen --alpha-range",
     "multiple_peaks": "another peak fits about as well; the interval covers only this one",
-    "not_single_rm": "the residuals hold more polarized signal: one RM with this spectrum does not fit",
+    "not_single_rm": "the angle departs from one RM; rmsynth --plot shows what else is there",
     "channel_depolarization": "over 5% of the signal is lost within channels; use --channel-average",
     "faint_stokes_i": "Stokes I is too faint to fix the polarized fraction",
     "frac_pol_above_one": "the polarized fraction is well above 1; check Stokes I and its unit",
@@ -23,6 +23,13 @@ FLAGS = {
     "dominant_channel": "up to three channels with tiny errors decide the fit; check them, or use --exclude-freq",
     "rm_unsettled": "the archive's history does not settle how much rotation was removed; see the message",
     "doubtful_ionosphere": "the ionosphere's RM or its error cannot be trusted; see the message",
+    "interference": "outlying channels were rejected",
+    "uneven_noise": "the noise varies across the band unlike the stated errors, which were corrected",
+    "correlated_noise": "the noise of nearby channels is correlated; errors and significance allow for it",
+    "spectrum_mismatch": (
+        "the spectrum is not this model's shape, so the flux is rough; try fit-powerlaw for a steep source, "
+        "or fit-scaled-i"
+    ),
 }
 
 
@@ -91,6 +98,9 @@ class Result(_Solved):
     header_rm: float | None = added(None)
     header_dm: float | None = added(None)
     ionosphere: str = added("")
+    n_rejected: int = added(0)
+    noise_spread: float = added(1.0)
+    noise_correlation: float = added(0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -166,6 +176,7 @@ class RMSynthesisResult(Result):
     rm_err_classic: float
     pa0_err_classic_deg: float
     l_debiased: float
+    residual_n_sigma: float | None = added(None)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,16 +11,17 @@ from qufit.arrays import Complexes, Floats, phasor
 from qufit.engine.amplitudes import solve
 from qufit.engine.transform import Block, Transform, fourier_sums
 from qufit.errors import DataError
-from qufit.estimators.columns import peak_flags, shared_columns
-from qufit.estimators.problems import powerlaw_channels, scaled_channels, template_problem, weak_problem
+from qufit.estimators.columns import peak_flags, shared_columns, uncertainty_given
+from qufit.estimators.problems import powerlaw_fit, template_fit, weak_problem
 from qufit.estimators.results import RMSynthesisResult
 from qufit.estimators.scaled_i import stokes_i_flags, weak_assumptions_fail
 from qufit.options import ONE_SIGMA, FitKeywords, FitOptions, check_choice, with_keywords_of
 from qufit.spectrum import Spectrum
 from qufit.statistics.debiasing import EVERETT, GEORGE
-from qufit.statistics.fitting import RM, Detection, Fit, Problem, fitted_noise, one_rm
+from qufit.statistics.fitting import RM, Detection, Fit, Problem, fitted_noise
 from qufit.statistics.intervals import Uncertainty
 from qufit.statistics.polarization import Polarization
+from qufit.statistics.residuals import examine
 
 Snr = TypeVar("Snr", float, Floats)
 WEIGHTINGS = ("variance", "uniform", "stokes-i")
@@ -38,15 +39,17 @@ def classic_angle_err_deg(lambda2: Floats, snr: float) -> float:
     return math.degrees(math.sqrt(1 + 3 * ((high + low) / (high - low)) ** 2)) / (2 * snr)
 
 
-def synthesis_problem(weighting: str, spectrum: Spectrum, options: FitOptions) -> Problem:
+def synthesis_fits(weighting: str, spectrum: Spectrum, options: FitOptions) -> tuple[Fit, Fit]:
+    """The fit with these weights, and the least-squares one that judges the noise and the residuals."""
     check_choice("--weighting", weighting, WEIGHTINGS)
     if weighting == "stokes-i":
-        return weak_problem(scaled_channels(spectrum, options))
-    channels = powerlaw_channels(spectrum, options, joint=False)
+        plain = template_fit(spectrum, options)
+        return weak_problem(plain.channels).fit(), plain
+    plain = powerlaw_fit(spectrum, options, flat=True, joint=False)
     if weighting == "variance":
-        return Problem(channels, one_rm(channels))
-    level = np.full(channels.size, 1 / channels.mean_variance.mean())
-    return Problem(channels, one_rm(channels), weights=(level, level))
+        return plain, plain
+    level = np.full(plain.channels.size, 1 / plain.channels.mean_variance.mean())
+    return replace(plain.problem, weights=(level, level)).fit(), plain
 
 
 @with_keywords_of(FitOptions)
@@ -58,19 +61,23 @@ def rm_synthesis(
     `variance` and `uniform` take the source's spectrum as flat; for a steep one `fit_powerlaw` is more precise.
     The other options are those of `fit_powerlaw`, less the ones about alpha.
     """
-    fit = synthesis_problem(weighting, spectrum, FitOptions(**options)).fit()
-    channels = fit.channels
-    uncertainty = Uncertainty(fit)
+    fit, plain = synthesis_fits(weighting, spectrum, FitOptions(**options))
+    channels, misfit = fit.channels, examine(plain)
+    uncertainty = uncertainty_given(fit, misfit) if fit is plain else Uncertainty(fit)
     polarization = Polarization(uncertainty)
     rm, amplitude, angle = uncertainty.parameter(RM), polarization.amplitude(), polarization.angle()
     errors = (rm.err, amplitude.err, angle.err)
-    flags, detection, eta, snr = peak_flags(uncertainty), fit.detection, fit.noise.eta, fit.snr
+    flags, detection, eta, snr = (
+        peak_flags(uncertainty),
+        fit.detection,
+        fit.noise.eta,
+        fit.snr,
+    )
     if weighting == "stokes-i":
         i_variance = eta**2 * channels.mean_variance if channels.i_variance is None else channels.i_variance
         flags |= stokes_i_flags(channels, i_variance)
         flags["weak_assumptions_fail"] = weak_assumptions_fail(fit, i_variance)
-        honest = template_problem(channels).fit().detection
-        detection = detection._replace(log10_p=honest.log10_p, n_sigma=honest.n_sigma)
+        detection = detection._replace(log10_p=plain.detection.log10_p, n_sigma=plain.detection.n_sigma)
     elif weighting == "uniform":
         eta, snr, errors = _uniform_errors(fit)
         detection = _uniform_detection(fit)
@@ -82,7 +89,7 @@ def rm_synthesis(
     meaningful = snr >= _DEBIAS_SNR and detection.n_sigma >= channels.options.threshold
     bias = (GEORGE if fit.problem.free[RM] else EVERETT).excess
     return RMSynthesisResult(
-        **shared_columns(fit, rm.err, eta, detection, flags),
+        **shared_columns(fit, rm.err, eta, detection, misfit, flags),
         weighting=weighting,
         snr=snr,
         rmsf_fwhm=fwhm,
@@ -96,6 +103,7 @@ def rm_synthesis(
         pa0_deg_err=errors[2],
         rm_err_classic=classic_rm_err(fwhm, snr),
         pa0_err_classic_deg=classic_angle_err_deg(channels.lambda2, snr),
+        residual_n_sigma=misfit.n_sigma,
         l_debiased=amplitude.value * math.sqrt(1 - bias / snr**2) if meaningful else math.nan,
     )
 
@@ -127,9 +135,9 @@ def _uniform_errors(fit: Fit) -> tuple[float, float, tuple[float, float, float]]
     size_std, phase_std, rm_std = (
         math.sqrt(row**2 @ variances) for row in (by_size, by_phase - 2 * own.lambda2_centre * by_rm, by_rm)
     )
-    scale = noise.factor(ONE_SIGMA) * math.sqrt(noise.variance)
+    scale = noise.factor(ONE_SIGMA) * math.sqrt(noise.variance * fit.excess)
     errors = (scale * rm_std / size, scale * size_std, math.degrees(scale * phase_std / size / 2))
-    return noise.eta, size / (noise.eta * size_std), errors
+    return noise.eta, size / (noise.eta * size_std * math.sqrt(fit.excess)), errors
 
 
 class RMSpectrum(NamedTuple):

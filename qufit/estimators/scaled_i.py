@@ -9,8 +9,8 @@ import numpy as np
 
 from qufit.arrays import Floats
 from qufit.channels import Channels
-from qufit.estimators.columns import NOT_SINGLE_SIGMA, Flags, peak_flags, shared_columns
-from qufit.estimators.problems import scaled_channels, template_problem, weak_problem
+from qufit.estimators.columns import Flags, peak_flags, shared_columns
+from qufit.estimators.problems import template_fit, weak_problem
 from qufit.estimators.results import ScaledIResult
 from qufit.estimators.solution import Solution
 from qufit.options import FitKeywords, FitOptions, check_choice, with_keywords_of
@@ -19,7 +19,7 @@ from qufit.statistics.fitting import RM, Fit, wilks_sigma
 from qufit.statistics.intervals import Uncertainty
 from qufit.statistics.noisy_i import Fractional, NoisyI
 from qufit.statistics.polarization import Polarization
-from qufit.statistics.residuals import residual_sigma
+from qufit.statistics.residuals import examine
 
 METHODS = ("calibrated", "weak", "marginal", "profile")
 
@@ -34,15 +34,14 @@ def fit_scaled_i(
     below about 10 a channel. The other options are those of `fit_powerlaw`, less the ones about alpha.
     """
     check_choice("--method", method, METHODS)
-    channels = scaled_channels(spectrum, FitOptions(**options))
-    linear = template_problem(channels).fit()
+    linear = template_fit(spectrum, FitOptions(**options))
+    channels = linear.channels
     noisy = NoisyI(linear)
     calibrated = noisy.solve("calibrated")
-    residual = residual_sigma(
+    misfit = examine(
+        linear,
         replace(linear.problem, template=calibrated.state.i_model),
         calibrated.likelihood.white_residual(calibrated.state),
-        0.0,
-        linear.n_parameters,
     )
     if method == "weak":
         found = _weak(channels, noisy.i_variance)
@@ -53,12 +52,11 @@ def fit_scaled_i(
         llr=found.llr, n_sigma_wilks=wilks_sigma(found.llr, linear.n_parameters)
     )
     flags = found.flags | stokes_i_flags(channels, noisy.i_variance)
-    flags["not_single_rm"] = residual > NOT_SINGLE_SIGMA
     flags["frac_pol_above_one"] = fraction.value > 1 + 3 * fraction.err
     amplitude = complex(found.q[0], found.u[0]) * cmath.exp(2j * rm.value * noisy.band.lambda2_centre)
     solution = Solution.of(linear, ((rm.value, 0.0), np.array([[amplitude]])))
     return ScaledIResult(
-        **shared_columns(linear, rm.err, found.eta[0], detection, flags, solution),
+        **shared_columns(linear, rm.err, found.eta[0], detection, misfit, flags, solution),
         snr=linear.snr,
         method=method,
         rm_err=rm.err,
@@ -77,7 +75,7 @@ def fit_scaled_i(
         u=found.u[0],
         u_err=found.u[1],
         eta_err=found.eta[1],
-        residual_n_sigma=residual,
+        residual_n_sigma=misfit.n_sigma,
     )
 
 

@@ -4,26 +4,27 @@ import math
 from collections.abc import Callable
 from typing import Unpack
 
-from qufit.estimators.columns import peak_flags, shared_columns
-from qufit.estimators.problems import powerlaw_channels, powerlaw_problem, scaled_channels, template_problem
+from qufit.estimators.columns import peak_flags, shared_columns, uncertainty_given
+from qufit.estimators.problems import powerlaw_fit, template_fit
 from qufit.estimators.results import SignificanceResult
 from qufit.options import FitKeywords, FitOptions, check_between, check_choice, check_level, with_keywords_of
 from qufit.spectrum import Spectrum
-from qufit.statistics.fitting import RM, Problem, one_rm
-from qufit.statistics.intervals import Uncertainty
+from qufit.statistics.fitting import RM, Fit
 from qufit.statistics.limits import monte_carlo, upper_limits
+from qufit.statistics.residuals import examine
 
 MODELS = ("powerlaw", "scaled-i", "flat")
 LIMIT_LEVEL = 0.95
 LIMIT_METHOD = "highest peak plus one-sided noise, for the least favourable source searched"
 
 
-def detection_problem(model: str, spectrum: Spectrum, options: FitOptions) -> Problem:
+def detection_fit(model: str, spectrum: Spectrum, options: FitOptions) -> Fit:
     check_choice("--model", model, MODELS)
-    if model == "scaled-i":
-        return template_problem(scaled_channels(spectrum, options))
-    channels = powerlaw_channels(spectrum, options)
-    return powerlaw_problem(channels) if model == "powerlaw" else Problem(channels, one_rm(channels))
+    return (
+        template_fit(spectrum, options)
+        if model == "scaled-i"
+        else powerlaw_fit(spectrum, options, flat=model == "flat")
+    )
 
 
 def check_test_options(trials: int, seed: int, limit_level: float) -> None:
@@ -50,14 +51,15 @@ def significance(
     after each. The other options are those of `fit_powerlaw`.
     """
     check_test_options(trials, seed, limit_level)
-    fit = detection_problem(model, spectrum, FitOptions(**options)).fit()
-    uncertainty = Uncertainty(fit)
+    fit = detection_fit(model, spectrum, FitOptions(**options))
+    misfit = examine(fit)
+    uncertainty = uncertainty_given(fit, misfit)
     rm_err = uncertainty.parameter(RM).err
     detected = fit.detection.n_sigma >= fit.channels.options.threshold
     flux, fraction = (math.nan, math.nan) if detected else upper_limits(fit, limit_level)
     counted = monte_carlo(fit, trials, seed, progress) if trials else (None, None, None)
     return SignificanceResult(
-        **shared_columns(fit, rm_err, fit.noise.eta, fit.detection, peak_flags(uncertainty)),
+        **shared_columns(fit, rm_err, fit.noise.eta, fit.detection, misfit, peak_flags(uncertainty)),
         model=model,
         snr=fit.snr,
         ref_freq_mhz=fit.channels.ref_freq_hz / 1e6,

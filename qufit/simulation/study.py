@@ -107,6 +107,7 @@ class Study(FitOptions):
     def sources(self) -> list[MockSource]:
         """One for each injected S/N."""
         options = FitOptions(**{item.name: getattr(self, item.name) for item in fields(FitOptions)})
+        options = replace(options, noise="stated")  # mock noise is as stated, and the paper takes it so
         if self.band is not None:
             edges, n_chan, limit = BANDS[self.band]
             options = replace(options, rm_range=options.rm_range or (-limit, limit))

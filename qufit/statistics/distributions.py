@@ -70,3 +70,16 @@ def interval_factor(confidence: float, dof: int | None) -> float:
     first, second = (square + 1) / 4, ((5 * square + 16) * square + 3) / 96
     third = (((3 * square + 19) * square + 17) * square - 15) / 384
     return z * (1 + (first + (second + third / dof) / dof) / dof)
+
+
+def variance_ratio_limit(sigma: float, dof: float, reference_dof: float) -> float:
+    """The ratio of two estimates of one variance that is as rare as a Gaussian above `sigma`.
+
+    It is Paulson's approximation to the F distribution, which errs on the high side in the far tail.
+    """
+    a, b = 2 / (9 * dof), 2 / (9 * reference_dof)
+    divisor = (1 - b) ** 2 - sigma**2 * b
+    if divisor <= 0 or b >= 1:
+        return math.inf
+    root = math.sqrt(a * (1 - b) ** 2 + b * (1 - a) ** 2 - sigma**2 * a * b)
+    return (((1 - a) * (1 - b) + sigma * root) / divisor) ** 3

@@ -21,9 +21,11 @@ from qufit.models.model import Model
 from qufit.models.shapes import PowerLaw
 from qufit.statistics.distributions import gaussian_sigma, interval_factor, log_chi2_survival
 from qufit.statistics.false_alarm import log_false_alarm
+from qufit.statistics.noise.correlation import excess_of, excess_over
 
 RM, ALPHA = 0, 1  # of a model's first component
 FLAT: Range = (0.0, 0.0)
+SECURE_SIGMA = 5.0  # from here, a source is believed when the noise is judged
 _ROUNDING = 1e-30  # of chi^2 relative to its value with no model; keeps noise-free data finite
 
 
@@ -120,7 +122,15 @@ def fitted_noise(channels: Channels, chi2: float, n_parameters: int) -> Noise:
     if fixed is not None:
         return Noise(fixed, 0.0, fixed * fixed * channels.noise_inflation, None)
     eta, dof = math.sqrt(chi2 / n_data), n_data - n_parameters
-    return Noise(eta, eta / math.sqrt(2 * n_data), chi2 / dof * channels.noise_inflation, dof)
+    eta_err, correlation = (
+        eta * math.sqrt(channels.found.redundancy / (2 * n_data)),
+        channels.found.correlation,
+    )
+    if correlation is None:
+        return Noise(eta, eta_err, chi2 / dof * channels.noise_inflation, dof)
+    # The fit has taken its parameters out of just the few numbers that measure the noise near its RM.
+    left = max(correlation.dof - n_parameters, 3.0)
+    return Noise(eta, eta_err, eta**2 * correlation.dof / left * channels.noise_inflation, round(left))
 
 
 def wilks_sigma(llr: float, n_parameters: int) -> float:
@@ -131,7 +141,11 @@ def wilks_sigma(llr: float, n_parameters: int) -> float:
 class Fit:
     """One peak of a problem, by default the highest, with its residuals, noise and significance."""
 
-    def __init__(self, problem: Problem, pol: Complexes, peak: Peak | None = None) -> None:
+    def __init__(
+        self, problem: Problem, pol: Complexes, peak: Peak | None = None, search: Search | None = None
+    ) -> None:
+        if search is not None:
+            self.search = search
         self.problem, self.channels, self.surface = problem, problem.channels, problem.surface(pol)
         self.peak = self.point, self.bounds = peak or self.search.best()
         self.n_amplitudes = 2 * self.point.amplitude.size
@@ -150,10 +164,54 @@ class Fit:
     def search(self) -> Search:
         return Search(self.problem.grid, self.surface)
 
+    def predicted(self, channels: Channels, *, shaped: bool = True) -> tuple[Complexes, Complexes]:
+        """The first component, and the sum of any others, in channels that the fit may have left out."""
+        problem, amplitude = self.problem, self.point.amplitude
+        band = problem.design.band.moved_to(channels.freq_hz, channels.lambda2, channels.averaging)
+        values = np.array([curve.value(self.point.at) for curve in problem.model.curves(band)])
+        if shaped and problem.template is not None:
+            values *= channels.i
+        shape = channels.pol.shape
+        return (amplitude[:, :1] @ values[:1]).reshape(shape), (amplitude[:, 1:] @ values[1:]).reshape(shape)
+
+    @cached_property
+    def turn(self) -> Complexes:
+        """The direction of the whitened source in each channel, with a length of 1."""
+        source = self.channels.whiten(self.point.amplitude[:, :1] * self.point.values[0] + 1e-100)
+        turn: Complexes = (source * (1 / np.abs(source))).reshape(self.residual.shape)
+        return turn
+
+    @cached_property
+    def turned_residual(self) -> Complexes:
+        """Whitened, with the part along the source real and the part across it imaginary."""
+        return self.channels.whiten(self.residual) * self.turn.conj()
+
+    @property
+    def template_allowance(self) -> float:
+        """By how much noise in a template may raise the variance along the source."""
+        channels = self.channels
+        if self.problem.template is None:
+            return 1.0
+        ratio = (
+            1.0
+            if channels.i_variance is None
+            else np.mean(channels.i_variance / channels.mean_variance) / self.noise.eta**2
+        )
+        return 1 + float(ratio * np.mean(np.abs(self.point.amplitude[:, 0]) ** 2))
+
+    @cached_property
+    def excess(self) -> float:
+        """The power of the noise at this peak, over that of independent channels."""
+        if self.channels.found.correlation is None:
+            return 1.0
+        return excess_of(self.channels, self.channels.whiten(self.problem.shaped(self.point.values[0])))
+
     @property
     def snr(self) -> float:
         """The matched-filter S/N, less the noise that further phase groups add."""
-        return math.sqrt(max(self.point.gain / self.noise.eta**2 - 2 * (self.channels.n_groups - 1), 0.0))
+        return math.sqrt(
+            max(self.point.gain / self.excess / self.noise.eta**2 - 2 * (self.channels.n_groups - 1), 0.0)
+        )
 
     @cached_property
     def detection(self) -> Detection:
@@ -161,7 +219,10 @@ class Fit:
 
     def detection_given(self, chi2: float) -> Detection:
         """The significance of the peak, when `chi2` is what measures the noise."""
-        gain, log_p = self.point.gain, search_log_p(self.channels, self.problem.grid, self.point.gain, chi2)
+        gain, log_p = (
+            self.point.gain / self.excess,
+            search_log_p(self.channels, self.problem.grid, self.point.gain, chi2),
+        )
         n_data = 2 * self.residual.size
         llr = gain / self.noise.eta**2 if self.noise.dof is None else n_data * math.log1p(gain / chi2)
         return Detection(
@@ -171,11 +232,29 @@ class Fit:
 
 def search_log_p(channels: Channels, grid: Grid, gain: float, chi2: float, spent: int = 0) -> float:
     """ln of the false-alarm probability of a gain, in data that have `spent` degrees of freedom fewer."""
-    eta = channels.options.fix_eta
-    return log_false_alarm(
-        gain / channels.noise_inflation / (eta or 1.0) ** 2,
-        chi2 if eta is None else None,
-        grid.geometry.extent,
-        2 * channels.pol.size - spent,
-        2 * channels.n_groups,
+    eta, extent, correlation = channels.options.fix_eta, grid.geometry.extent, channels.found.correlation
+    gain, n_data, nu = gain / channels.noise_inflation, 2 * channels.pol.size, 2 * channels.n_groups
+    if correlation is None:
+        return log_false_alarm(
+            gain / (eta or 1.0) ** 2, chi2 if eta is None else None, extent, n_data - spent, nu
+        )
+    # Only the RMs at which the noise is strongest can match the peak, and that noise rests on few numbers.
+    excess, rows = excess_over(channels, grid, grid.region.segments)
+    dof = max(round(correlation.dof), nu + 4)
+    odds = gain / (chi2 * excess * dof / n_data)
+    lowest = float(odds.min())
+    share = float(
+        rows
+        @ (((1 + lowest) / (1 + odds)) ** (dof / 2 - 1) * (odds / (lowest or 1.0)) ** (nu / 2))
+        .clip(0, 1)
+        .mean(axis=1)
+    )
+    # However badly that is measured, it cannot pass the power of channels that are wholly correlated.
+    bound, whole = (
+        gain / (2 * len(correlation.rho) + 1),
+        max(round(n_data / channels.found.redundancy / 2), nu + 4),
+    )
+    return min(
+        log_false_alarm(lowest, 1.0, extent.narrowed(share), dof, nu),
+        log_false_alarm(bound, chi2 * whole / n_data, extent, whole, nu),
     )

@@ -1,6 +1,7 @@
 """Errors and confidence intervals of a fit, with every free parameter varying."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from qufit.engine.polish import curvature
 from qufit.engine.profile import profile_end
 from qufit.options import ONE_SIGMA
 from qufit.statistics.fitting import Fit
+from qufit.statistics.noise.correlation import excess_of
 
 
 class Estimate(NamedTuple):
@@ -35,33 +37,55 @@ class Quantity(NamedTuple):
 
 
 class Uncertainty:
-    def __init__(self, fit: Fit) -> None:
-        self.fit, self.point = fit, fit.point
+    """`across` is the variance across the model's angle over that of all the residuals.
+
+    Give it when the model's shape cannot be trusted. Then, and for correlated noise, each error is found from
+    how its quantity responds to the noise in each channel (the sandwich), which holds for any shape.
+    """
+
+    def __init__(self, fit: Fit, across: float | None = None) -> None:
+        self.fit, self.point, self.across = fit, fit.point, across
+        self.robust = across is not None or fit.channels.found.correlation is not None
         noise = fit.noise
         self.one_sigma, self.factor = noise.factor(ONE_SIGMA), noise.factor(fit.channels.options.confidence)
         # Each further phase group adds the product of its own noise with itself to the slope of the gain, but
         # nothing to its curvature. That widens the parameters by the total power over the signal's.
         signal = 1 - 2 * (fit.channels.n_groups - 1) * noise.variance / max(self.point.gain, 1e-300)
-        self.variance = noise.variance / max(signal, 0.1)
-        self.drop = self.factor**2 * self.variance  # in the gain, at the ends of an interval
-        self.covariance = self._covariance()
+        self.variance = noise.variance / (1.0 if self.robust else max(signal, 0.1))
+        self._plain = self.covariance = self._covariance()
+        self.widening = [1.0] * len(self.point.at)  # of each variance, by the sandwich
+        if self.robust:
+            none = np.zeros_like(self.point.amplitude)
+            self.widening = [
+                self._moments(Quantity(none, {axis: 1.0}))[0] / row[axis] if row[axis] else 1.0
+                for axis, row in enumerate(self._plain)
+            ]
+            self.covariance = (self._plain * np.sqrt(np.outer(self.widening, self.widening))).tolist()
         self._ends: dict[int, Range] = {}
+
+    def drop(self, axis: int) -> float:
+        """The fall in the gain at the ends of a parameter's interval."""
+        return self.factor**2 * self.variance * self.widening[axis]
 
     def _covariance(self) -> Matrix:
         """Of the parameters, from the curvature of the peak, or the expected one on an edge."""
         point, size = self.point, len(self.point.at)
         free = [axis for axis in range(size) if self.fit.problem.free[axis]]
-        covariance, bend = [[0.0] * size for _ in range(size)], curvature(point, free)
-        on_edge = any(map(self.at_edge, free))
-        for axis in free:
-            column = None if on_edge else solve_positive(bend, [self.variance * (k == axis) for k in free])
+        inner = [axis for axis in free if not self.at_edge(axis)]
+        if len(inner) < len(free) and not self.robust and len(point.values) == 1:
+            inner = []  # one component of the right shape has its expected curvature in all of them
+        covariance, bend = [[0.0] * size for _ in range(size)], curvature(point, inner)
+        for axis in inner:
+            column = solve_positive(bend, [self.variance * (k == axis) for k in inner])
             if column is None:
-                shares = self.fit.problem.design.information(point.at, point.amplitude)
-                for k in free:
-                    covariance[k][k] = self.variance / max(shares[k] * point.gain, 1e-100)
+                inner = []
                 break
-            for other, value in zip(free, column, strict=True):
+            for other, value in zip(inner, column, strict=True):
                 covariance[axis][other] = value
+        if len(inner) < len(free):
+            shares = self.fit.problem.design.information(point.at, point.amplitude)
+            for axis in set(free) - set(inner):
+                covariance[axis][axis] = self.variance / max(shares[axis] * point.gain, 1e-100)
         return covariance
 
     def at_edge(self, axis: int) -> bool:
@@ -71,7 +95,7 @@ class Uncertainty:
         """Whether the confidence region of a parameter has a piece outside the reported interval."""
         return any(
             not self.ends(axis)[0] <= value <= self.ends(axis)[1]
-            for peak in self.fit.search.peaks_within(self.drop)[1:]
+            for peak in self.fit.search.peaks_within(self.drop(0))[1:]
             for axis, value in enumerate(peak.point.at)
         )
 
@@ -84,9 +108,9 @@ class Uncertainty:
         if axis not in self._ends:
             fit, column = self.fit, self.covariance[axis]
             reach = min(self.factor * math.sqrt(column[axis]), 1 / fit.surface.scale[axis])
-            guess = [value * reach / (column[axis] or 1.0) for value in column]
+            guess = [value * reach / (self._plain[axis][axis] or 1.0) for value in self._plain[axis]]
             low, high = (
-                profile_end(fit.surface, fit.point, fit.bounds, axis, step, self.drop)
+                profile_end(fit.surface, fit.point, fit.bounds, axis, step, self.drop(axis))
                 for step in ([-change for change in guess], guess)
             )
             self._ends[axis] = low, high
@@ -106,8 +130,8 @@ class Uncertainty:
         quadrature.
         """
         variance, covariances = self._moments(quantity)
-        slope = covariances[axis] / (self.covariance[axis][axis] or math.inf)
-        rest = self.factor * math.sqrt(max(variance - slope * covariances[axis], 0.0))
+        slope = covariances[axis] / (self._plain[axis][axis] or math.inf)
+        rest = self.factor * math.sqrt(max(variance - slope**2 * self.covariance[axis][axis], 0.0))
         down, up = sorted(slope * (end - self.point.at[axis]) for end in self.ends(axis))
         return self.one_sigma * math.sqrt(variance), math.hypot(down, rest), math.hypot(up, rest)
 
@@ -121,6 +145,32 @@ class Uncertainty:
         total = slopes.reshape(len(slopes), -1).dot(quantity.by_amplitude.view(float).ravel()).tolist()
         for axis, direct in quantity.by_parameter.items():
             total[axis] += direct
-        covariances = [dot(row, total) for row in self.covariance]
+        covariances = [dot(row, total) for row in self._plain]
+        if self.robust:
+            return self._sandwich(quantity, covariances), covariances
         variance = self.fit.noise.variance * self._amplitude_variance(quantity) + dot(total, covariances)
         return max(variance, 0.0), covariances
+
+    @cached_property
+    def _responses(self) -> Complexes:
+        """The model's derivative in each parameter, with the amplitudes following: (parameter, group, channel)."""
+        point = self.point
+        responses: Complexes = point.amplitude_slopes.view(complex) @ point.values
+        for curve, amplitude in zip(self.fit.problem.design.curves, point.amplitude.T, strict=True):
+            for axis, slope in zip(curve.axes, curve.derivatives(point.at)[1:], strict=False):
+                responses[axis] += np.outer(amplitude, slope)
+        return responses
+
+    def _sandwich(self, quantity: Quantity, covariances: Vector) -> float:
+        fit, point = self.fit, self.point
+        direct = (
+            quantity.by_amplitude.view(float).dot(point.amplitude_covariance).view(complex) @ point.values
+        )
+        influence = direct + np.tensordot(np.divide(covariances, self.variance), self._responses, 1)
+        turned = fit.channels.whiten(fit.problem.shaped(influence)) * fit.turn.conj()
+        turned.imag *= math.sqrt(self.across or 1.0)
+        return (
+            fit.noise.variance
+            * float(np.vdot(turned, turned).real)
+            * excess_of(fit.channels, turned * fit.turn)
+        )

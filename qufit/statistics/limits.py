@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from qufit.statistics.fitting import ALPHA, Fit
+from qufit.statistics.fitting import ALPHA, Fit, search_log_p
+from qufit.statistics.noise import correlation
 
 
 def upper_limits(fit: Fit, level: float) -> tuple[float, float]:
@@ -16,7 +18,10 @@ def upper_limits(fit: Fit, level: float) -> tuple[float, float]:
     angle to which the band is least sensitive.
     """
     channels, averaging = fit.channels, fit.channels.averaging
-    reach = math.sqrt(fit.point.gain) + fit.noise.factor(2 * level - 1) * math.sqrt(fit.noise.variance)
+    variance = fit.noise.variance
+    if channels.found.correlation is not None:
+        variance *= float(correlation.excess_over(channels, fit.problem.grid, channels.rm_segments)[0].max())
+    reach = math.sqrt(fit.point.gain) + fit.noise.factor(2 * level - 1) * math.sqrt(variance)
     weight = np.minimum(channels.weight_q, channels.weight_u)
     if averaging is not None:
         ends = channels.rm_segments[0][0], channels.rm_segments[-1][1]
@@ -55,12 +60,27 @@ def monte_carlo(
     observed = gain if channels.options.fix_eta else gain / fit.chi2
     hits = 0
     for _ in range(trials):
-        real, imag = rng.standard_normal((2, *channels.pol.shape))
+        real, imag = correlation.draw(channels, rng)
         trial = fit.problem.fit(real * sigma[0] + 1j * imag * sigma[1])
-        hits += trial.point.gain / (1.0 if channels.options.fix_eta else trial.chi2) >= observed
+        if channels.found.correlation is None:
+            hits += trial.point.gain / (1.0 if channels.options.fix_eta else trial.chi2) >= observed
+        else:
+            hits += _remeasured_log_p(
+                trial, len(channels.found.correlation.rho)
+            ) <= fit.detection.log10_p * math.log(10)
         if progress is not None:
             progress(1)
     tail = (1 - channels.options.confidence) / 2
     low = float(betaincinv(hits, trials - hits + 1, tail)) if hits else 0.0
     high = float(betaincinv(hits + 1, trials - hits, 1 - tail)) if hits < trials else 1.0
     return hits / trials, low, high
+
+
+def _remeasured_log_p(trial: Fit, lags: int) -> float:
+    """A peak is judged by the correlation of its own residuals, so a trial must measure that afresh."""
+    channels = trial.channels
+    own = correlation.measure(
+        channels, channels.whiten(trial.residual), np.ones(channels.size, bool), lags=lags
+    )
+    channels = replace(channels, found=channels.found._replace(correlation=own))
+    return search_log_p(channels, trial.problem.grid, trial.point.gain * channels.noise_inflation, trial.chi2)

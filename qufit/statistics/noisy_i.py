@@ -113,7 +113,7 @@ class NoisyI:
             moves = np.array([0.0, 0.0, 0.0, 1.0])
             moves[free] = inverse @ np.array(state.hessian[LOG_VARIANCE])[free] / 2
             covariance += np.outer(moves, moves) * 2 * self.dof / max(state.pol_chi2, 1.0) ** 2
-        return covariance * self.channels.noise_inflation
+        return covariance * self.channels.noise_inflation * self.linear.excess
 
     def measure(self, optimum: Optimum) -> Fractional:
         covariance, noise = self._covariance(optimum), self.linear.noise

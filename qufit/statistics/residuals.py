@@ -1,68 +1,71 @@
-"""What the residuals hold: further polarized signal, or interference."""
+"""What the residuals hold: nothing, a spectrum unlike the model's, or an angle that departs from one RM.
 
-from collections.abc import Callable
+A wrong shape leaves residuals along the model's own angle. A second RM leaves as much across it.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from qufit.arrays import Complexes, Mask
+from qufit.arrays import Complexes
 from qufit.channels import Channels
-from qufit.statistics.distributions import gaussian_sigma, log_two_sided_normal
-from qufit.statistics.fitting import Fit, Problem, search_log_p
+from qufit.statistics.distributions import gaussian_sigma, variance_ratio_limit
+from qufit.statistics.fitting import ALPHA, SECURE_SIGMA, Fit, Problem, search_log_p
 
-# Residuals are taken from a fitted model only above this; see `clip_interference`.
-_SECURE_SIGMA = 5.0
+SIGNAL_SIGMA = 4.0
+_CORRELATED_SIGMA = 3.0  # a second source raises the correlation that it is judged against
+_WIDEST_SMOOTHING = 8  # channels
+_LOPSIDED_SIGMA = 3.5  # by which a peak along the model must outdo its part across, to be no second RM
 
 
-def residual_sigma(problem: Problem, residual: Complexes, alpha: float, spent: int) -> float:
-    """The significance of the highest peak in residuals, searched over RM with the source's own spectrum."""
-    channels = problem.channels
-    grid = problem.grid_at(alpha)
-    surface = problem.surface(residual)
+class Misfit(NamedTuple):
+    n_sigma: float  # of the highest peak in the residuals
+    angle: bool = False
+    shape: bool = False
+    across: float = 1.0  # the variance across the model's angle, over that of all the residuals
+
+
+def examine(fit: Fit, problem: Problem | None = None, residual: Complexes | None = None) -> Misfit:
+    """Residuals are searched over RM with the source's own spectrum. Both are the fit's, unless given."""
+    channels, problem = fit.channels, problem or fit.problem
+    turned = fit.turned_residual if residual is None else channels.whiten(residual) * fit.turn.conj()
+    surface = problem.surface(fit.residual if residual is None else residual)
     if not surface.chi2_null > 1e-18 * channels.chi2(channels.pol):
-        return 0.0  # noise-free data leave only rounding
-    gain = grid.candidates(surface.weighted)[0].gain
-    chi2 = max(surface.chi2_null - gain, 1e-4 * surface.chi2_null)  # as far as the unpolished grid can tell
-    spent = min(spent, 2 * residual.size - 2 * channels.n_groups - 3)
-    return gaussian_sigma(search_log_p(channels, grid, gain, chi2, spent))
+        return Misfit(0.0)  # noise-free data leave only rounding
+    grid = problem.grid_at(fit.point.at[ALPHA])
+    channels = _less_wide_correlation(fit)
+    spent = min(fit.n_parameters, 2 * turned.size - 2 * channels.n_groups - 3)
+
+    def sigma(gain: float, chi2: float) -> float:
+        left = max(chi2 - gain, 1e-4 * chi2)  # as far as the unpolished grid can tell
+        return gaussian_sigma(search_log_p(channels, grid, gain, left, spent))
+
+    n_sigma = sigma(grid.highest(surface.weighted)[0], surface.chi2_null)
+    along, across = (float(np.vdot(part, part)) + 1e-300 for part in (turned.real, turned.imag))
+    dof = (turned.size - fit.n_parameters / 2) / channels.found.redundancy
+    shape = dof > 2 and along > across * fit.template_allowance * variance_ratio_limit(SIGNAL_SIGMA, dof, dof)
+    share = 2 * across / (along + across)
+    limit = _CORRELATED_SIGMA if channels.found.correlation else SIGNAL_SIGMA
+    if not shape and n_sigma <= limit:
+        return Misfit(n_sigma, across=share)
+
+    parts = [problem.surface(channels.unwhiten(part * fit.turn)) for part in (turned.real, 1j * turned.imag)]
+    gain, rm = grid.highest(parts[0].weighted)
+    heights = [math.sqrt(max(value, 0.0)) for value in (gain, grid.highest(parts[1].weighted, rm)[0])]
+    noise = math.sqrt(across / turned.size * (fit.excess if channels.found.correlation else 1.0) / 2)
+    shape |= heights[0] > 1.2 * heights[1] + _LOPSIDED_SIGMA * noise
+    if not shape:
+        return Misfit(n_sigma, angle=True, across=share)
+    gain = grid.highest(parts[1].weighted)[0]
+    fixed = 1 if channels.options.fix_eta is None else 2  # half the noise is across
+    return Misfit(n_sigma, sigma(fixed * gain, parts[1].chi2_null) > limit, True, share)
 
 
-def clip_interference(channels: Channels, build: Callable[[Channels], Problem]) -> Channels:
-    """The channels less those whose residual is an outlier at the `clip` level.
-
-    Until a source is securely detected, the residuals are the data themselves. Clipping around a noise peak
-    would remove just the channels that speak against it, and so raise the false-alarm rate.
-    """
-    if channels.options.clip is None:
-        return channels
-    clipped = _outliers(channels, channels.pol, 0.0)
-    for _ in range(10):
-        fit = build(channels.without(clipped)).fit()
-        if fit.detection.n_sigma < _SECURE_SIGMA:
-            break
-        previous, clipped = clipped, _outliers(channels, *_residuals(channels, fit))
-        if np.array_equal(previous, clipped):
-            break
-    return channels.without(clipped)
-
-
-def _residuals(channels: Channels, fit: Fit) -> tuple[Complexes, np.ndarray | float]:
-    """Residuals in all channels from a fit to some, and the variance that a noisy template adds to them."""
-    band = fit.problem.design.band.moved_to(channels.freq_hz, channels.lambda2, channels.averaging)
-    model = fit.problem.model.evaluate(band, fit.point.at, fit.point.amplitude).reshape(channels.pol.shape)
-    if fit.problem.template is None:
-        return channels.pol - model, 0.0
-    added = 0.0 if channels.i_variance is None else np.abs(model) ** 2 * channels.i_variance / 2
-    return channels.pol - model * channels.i, added
-
-
-def _outliers(channels: Channels, residual: Complexes, added_variance: np.ndarray | float) -> Mask:
-    from scipy.special import chdtri
-
-    assert channels.options.clip is not None
-    residual = np.atleast_2d(residual)
-    chi2 = (residual.real**2).sum(axis=0) / (1 / channels.weight_q + added_variance)
-    chi2 += (residual.imag**2).sum(axis=0) / (1 / channels.weight_u + added_variance)
-    dof = 2 * len(residual)
-    scale = max(np.median(chi2) / chdtri(dof, 0.5), 1e-18 * channels.chi2(channels.pol) / channels.size)
-    outliers: Mask = chi2 > scale * chdtri(dof, np.exp(log_two_sided_normal(channels.options.clip)))
-    return outliers
+def _less_wide_correlation(fit: Fit) -> Channels:
+    """Beside a source, a wide correlation is as likely its own structure. Errors allow for it; this test must not."""
+    channels, correlation = fit.channels, fit.channels.found.correlation
+    if correlation and len(correlation.rho) > _WIDEST_SMOOTHING and fit.detection.n_sigma >= SECURE_SIGMA:
+        return replace(channels, found=channels.found._replace(correlation=None))
+    return channels

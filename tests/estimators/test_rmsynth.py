@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from qufit import fit_powerlaw, rm_synthesis
-from qufit.estimators.rmsynth import WEIGHTINGS, rm_spectrum, synthesis_problem
+from qufit.estimators.rmsynth import WEIGHTINGS, rm_spectrum, synthesis_fits
 from qufit.options import FitOptions
 from testbed import spectra
 
@@ -35,7 +35,7 @@ def by_the_paper(spectrum, weighting, rm):
 @pytest.mark.parametrize("weighting", WEIGHTINGS)
 def test_spectrum_and_peak_follow_the_papers_equations(weighting):
     spectrum = uneven()
-    found = rm_spectrum(synthesis_problem(weighting, spectrum, FitOptions(rm_range=(-100, 300))))
+    found = rm_spectrum(synthesis_fits(weighting, spectrum, FitOptions(rm_range=(-100, 300)))[0].problem)
     np.testing.assert_allclose(
         found.pol, [by_the_paper(spectrum, weighting, rm) for rm in found.rm], atol=1e-7
     )

@@ -11,6 +11,7 @@ from qufit.estimators.solution import Solution
 from qufit.report.numbers import plus_minus
 from qufit.report.plots.figure import BLUE, GREY, ORANGE, encode_figure, literal, new_figure
 from qufit.report.plots.likelihood import draw_contours, draw_spectrum
+from qufit.report.plots.noise import draw_noise
 from qufit.report.plots.profile import draw_profile
 from qufit.spectrum import Spectrum
 from qufit.statistics.fitting import Fit
@@ -23,6 +24,9 @@ def plot_fit(spectrum: Spectrum, result: Result, kind: str) -> bytes:
     fit, row, resolved = result.solution.fit(), vars(result), spectrum.phase_resolved
     layout = [["stokes", "angle"], ["residuals", "angle"], ["spectrum", "contours"]]
     heights = [2.2, 1, 2.8]
+    corrected = result.n_rejected or result.noise_spread > 1 or result.noise_correlation
+    if corrected:
+        layout, heights = [*layout, ["noise", "lags"]], [*heights, 2]
     if resolved is not None:
         layout, heights = [*layout, ["swing"] * 2, ["profile"] * 2], [*heights, 1.2, 1.8]
     verdict = f"not detected ({row['n_sigma']:.1f} sigma): the peak is no measurement"
@@ -39,6 +43,8 @@ def plot_fit(spectrum: Spectrum, result: Result, kind: str) -> bytes:
     _draw_angle(axes["angle"], bins, shown_rm)
     draw_spectrum(axes["spectrum"], fit)
     draw_contours(axes["contours"], fit)
+    if corrected:
+        draw_noise(axes["noise"], axes["lags"], spectrum, fit)
     if resolved is not None:
         draw_profile(axes["swing"], axes["profile"], resolved, fit.channels, row["rm"])
     return encode_figure(figure, kind)

@@ -55,7 +55,7 @@ def draw_contours(axis: Any, fit: Fit) -> None:
         reach = min(4.5 * estimate.err, 1.5 / fit.surface.scale[0] if index == 0 else math.inf)
         spans.append((max(estimate.value - reach, low), min(estimate.value + reach, high)))
     free = [high - low > 1e-9 * max(abs(low), 1e-3) for low, high in spans]
-    if not any(free) or uncertainty.drop < 1e-11 * fit.point.gain:
+    if not any(free) or uncertainty.drop(0) < 1e-11 * fit.point.gain:
         axis.text(0.5, 0.5, "no confidence region:\nparameters fixed, or no noise", ha="center", va="center")
         axis.set_axis_off()
         return
@@ -64,7 +64,7 @@ def draw_contours(axis: Any, fit: Fit) -> None:
         np.linspace(*span, size if is_free else 1) for span, is_free in zip(spans, free, strict=True)
     )
     gains = np.array([[fit.surface.at(rm, alpha).gain for rm in rms] for alpha in alphas])
-    drop = (fit.point.gain - gains) / uncertainty.variance
+    drop = (fit.point.gain - gains) / (uncertainty.variance * uncertainty.widening[0 if free[0] else 1])
     levels = [fit.noise.factor(level) ** 2 for level, _ in _CONTOURS]
     if all(free):
         axis.contour(rms, alphas, drop, levels, colors=[colour for _, colour in _CONTOURS])

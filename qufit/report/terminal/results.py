@@ -83,16 +83,30 @@ def _one_source(row: Row, confidence: float) -> list[RenderableType]:
     return [
         Text(printable(row["source"]), "bold", overflow="fold"),
         *(Text(printable(line), "dim") for line in _context(row)),
+        *map(Text, _noise(row)),
         Text.assemble((verdict, "bold green" if _detected(row) else "bold red"), significance),
         Text(),
         table,
     ]
 
 
+def _lost(row: Row) -> list[str]:
+    rejected = row["n_rejected"]
+    counts = {"dropped": row["n_dropped"], "clipped": row["n_clipped"] - rejected, "rejected": rejected}
+    return [f"{count} {word}" for word, count in counts.items() if count]
+
+
+def _noise(row: Row) -> Iterator[str]:
+    count, spread, correlation = row["n_rejected"], row["noise_spread"], row["noise_correlation"]
+    found = [f"{count} channel{'s are outliers' if count > 1 else ' is an outlier'}"] * bool(count)
+    found += [f"its level is off by a factor that spans {spread:.1f}"] * (spread > 1)
+    found += [f"neighbouring channels are correlated by {correlation:.2f}"] * bool(correlation)
+    if found:
+        yield f"The noise is not as stated: {'; '.join(found)}. The results allow for that."
+
+
 def _context(row: Row) -> Iterator[str]:
-    lost = [
-        f"{row[key]} {word}" for key, word in (("n_dropped", "dropped"), ("n_clipped", "clipped")) if row[key]
-    ]
+    lost = _lost(row)
     line = f"{row['n_chan']} channels{' (' + ', '.join(lost) + ')' if lost else ''}"
     line += f", {row['freq_min_mhz']:.6g} to {row['freq_max_mhz']:.6g} MHz"
     yield line + "".join(f", {key} {row[key]}" for key in ("method", "weighting", "model") if key in row)
@@ -160,8 +174,7 @@ def _many_sources(report: Report, fitted: Sequence[Row], prefix: str) -> Table:
         if row["status"] != "ok":
             table.add_row(source, Text("error", "red"))
             continue
-        lost = [f"{row[key]} {key[2:]}" for key in ("n_dropped", "n_clipped") if row[key]]
-        for remark in [*filter(None, row["flags"].split(";")), *lost]:
+        for remark in [*filter(None, row["flags"].split(";")), *_lost(row)]:
             source.append(f"\n {remark}", "yellow")
         cells = [
             _cell(row, name, "" if common or unit != _FLUX else flux_unit(row)) for name, _, unit in shown

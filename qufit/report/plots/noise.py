@@ -1,0 +1,34 @@
+"""What `--noise auto` found, against the stated errors."""
+
+from typing import Any
+
+import numpy as np
+
+from qufit.channels import Channels
+from qufit.report.plots.figure import BLUE, GREY, ORANGE, RED
+from qufit.spectrum import Spectrum
+from qufit.statistics.fitting import Fit
+
+
+def draw_noise(level_axis: Any, lag_axis: Any, spectrum: Spectrum, fit: Fit) -> None:
+    used, found = fit.channels, fit.channels.found
+    stated = Channels.of(
+        spectrum, used.options, needs_i=fit.problem.template is not None, joint=used.n_groups > 1
+    )
+    white = np.atleast_2d(stated.whiten(stated.pol - sum(fit.predicted(stated))))
+    size, mhz = np.sqrt(np.mean(np.abs(white) ** 2, axis=0) / 2), stated.freq_hz / 1e6
+    kept = np.isin(stated.index, used.index)
+    level = fit.noise.eta * np.sqrt(np.ones(used.size) if found.level is None else found.level)
+    level_axis.plot(mhz[kept], size[kept], ".", ms=2.5, color=GREY, rasterized=True)
+    level_axis.plot(used.freq_hz / 1e6, level, color=ORANGE, label="level found")
+    if not kept.all():
+        level_axis.plot(mhz[~kept], size[~kept], "x", ms=5, color=RED, label=f"{np.sum(~kept)} rejected")
+    level_axis.set(xlabel="frequency (MHz)", ylabel="residual / stated error", yscale="log", title="Noise")
+    level_axis.set_ylim(level.min() / 10, 10 * size.max())
+    level_axis.legend(fontsize=9, loc="upper right", ncols=2)
+
+    rho = found.correlation.rho if found.correlation else (0.0,)
+    lag_axis.stem(range(len(rho) + 1), [1.0, *rho], linefmt=BLUE, basefmt=GREY)
+    title = "Correlation of the noise" + ": none found" * (found.correlation is None)
+    lag_axis.set(xlabel="channels apart", ylabel="correlation", title=title)
+    lag_axis.locator_params(axis="x", integer=True)
