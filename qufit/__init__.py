@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from qufit.estimators.rmsynth import rm_synthesis
     from qufit.estimators.scaled_i import fit_scaled_i
     from qufit.estimators.significance import significance
-    from qufit.readers import read_spectra
+    from qufit.readers import from_dynamic_spectrum, read_spectra
     from qufit.simulation.study import SimulationResult, simulate
     from qufit.spectrum import Spectrum
 
@@ -29,6 +29,7 @@ __all__ = [
     "Spectrum",
     "fit_powerlaw",
     "fit_scaled_i",
+    "from_dynamic_spectrum",
     "read_spectra",
     "rm_synthesis",
     "significance",

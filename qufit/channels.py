@@ -10,7 +10,7 @@ from qufit import band
 from qufit.arrays import Complexes, Floats, Indices, Mask, Range
 from qufit.errors import DataError
 from qufit.options import MAX_RM, FitOptions
-from qufit.spectrum import Origin, Spectrum
+from qufit.spectrum import Origin, Spectrum, Tilts
 
 MIN_CHANNELS = 4
 
@@ -56,6 +56,7 @@ class Channels:
     noise_dof: float | None
     unmix: Floats | None
     n_dropped: int
+    tilts: Tilts | None = None
     n_clipped: int = 0
     found: FoundNoise = FoundNoise()  # noqa: RUF009  # it is immutable
 
@@ -83,6 +84,9 @@ class Channels:
                 listed_freq_hz=spectrum.listed_freq_hz,
                 noise_dof=spectrum.noise_dof,
                 unmix=unmix,
+                tilts=resolved.tilts.select(used)
+                if unmix is not None and resolved and resolved.tilts
+                else None,
                 n_dropped=spectrum.n_dropped + len(spectrum) - used.size,
             )
 
@@ -108,6 +112,7 @@ class Channels:
             stokes_i=_part(self.stokes_i, kept),
             i_variance=_part(self.i_variance, kept),
             stated_width_hz=_part(self.stated_width_hz, kept),
+            tilts=self.tilts and self.tilts.select(kept),
             n_clipped=self.n_clipped + self.size - kept.size,
         )
 

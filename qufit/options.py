@@ -37,6 +37,7 @@ class FitKeywords(TypedDict, total=False):
     clip: float | None
     phase_sum: bool
     noise: str
+    leakage: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +60,7 @@ class FitOptions:
     clip: float | None = None
     phase_sum: bool = False
     noise: str = NOISE_MODES[0]
+    leakage: bool = False
 
     def __post_init__(self) -> None:
         if self.rm_range is not None:
@@ -78,6 +80,8 @@ class FitOptions:
         check_between("--clip", self.clip, 3, 30)
         check_choice("--noise", self.noise, NOISE_MODES)
         check_level("--confidence", self.confidence)
+        if self.leakage and self.fix_rm == 0:
+            raise OptionError("--leakage cannot be told from a source at --fix-rm 0; drop one")
         if self.rm_iono is not None:
             check_between("--rm-iono", self.rm_iono[0], -MAX_RM, MAX_RM)
             check_between("the error of --rm-iono", self.rm_iono[1], 0, MAX_RM)

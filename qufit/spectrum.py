@@ -50,6 +50,16 @@ class Origin:
         return replace(self, notes=(*self.notes, *notes), flags=flags)
 
 
+class Tilts(NamedTuple):
+    """How Q + iU changes across each phase group: its first moment, over the pulse's own width there."""
+
+    pol: Complexes  # (group, channel)
+    variance: Floats  # of each group's, over that of the whole pulse's sum
+
+    def select(self, channels: Indices) -> Tilts:
+        return self._replace(pol=self.pol[:, channels])
+
+
 @dataclass(frozen=True)
 class PhaseResolved:
     """A pulse cut into groups of phase bins, whose Q and U add up to the spectrum's."""
@@ -60,10 +70,14 @@ class PhaseResolved:
     cube_channels: Indices  # where each of the spectrum's channels is in the cube
     on_bins: Indices
     off_bins: Indices
-    gate: float = 1.0  # the share of a turn that the cube covers
+    gate: float = 1.0  # the share of a turn that the cube covers; for a dynamic spectrum, its samples
+    tilts: Tilts | None = None
 
     def select(self, channels: Indices) -> PhaseResolved:
-        return replace(self, pol=self.pol[:, channels], cube_channels=self.cube_channels[channels])
+        tilts = self.tilts and self.tilts.select(channels)
+        return replace(
+            self, pol=self.pol[:, channels], cube_channels=self.cube_channels[channels], tilts=tilts
+        )
 
     def whitening(self) -> Floats:
         """The matrix that makes the groups' noise independent, and equal to that of their sum.

@@ -63,14 +63,18 @@ def scale(name, row):
 
 
 def same_words(name, new, old, row):
-    """Release 0.1 did not read a table's time. It had one flag for a wrong shape or angle, and in two commands."""
+    """Release 0.1 did not read a table's time. It had one flag for a wrong shape or angle, and in two commands.
+
+    It had none for leakage.
+    """
+    new = new.replace(";possible_leakage", "")
     if name == "flags" and ("spectrum_mismatch" in new or "residual_n_sigma" not in row):
         misfits = {"spectrum_mismatch", "not_single_rm", ""}
         return {*new.split(";")} - misfits == {*old.split(";")} - misfits
     return new == old or (name, old) == ("mjd", "")
 
 
-def assert_same(found, expected):
+def assert_same(found, expected, corrected=()):
     assert len(found) == len(expected) > 0
     for row, old in zip(found, expected, strict=True):
         assert list(row)[: len(old)] == list(old)
@@ -80,7 +84,8 @@ def assert_same(found, expected):
             except ValueError:
                 assert same_words(name, row[name], text, old), (name, old.get("source"))
             else:
-                assert abs(float(row[name]) - value) <= 1e-6 * scale(name, old), (name, old.get("source"))
+                limit = 0.01 * abs(value) if name.startswith(corrected) else 1e-6 * scale(name, old)
+                assert abs(float(row[name]) - value) <= limit, (name, old.get("source"))
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -103,7 +108,9 @@ def test_the_real_spectra_give_the_same_columns_and_values(qufit, tmp_path, real
 @pytest.mark.parametrize("name", OTHERS)
 def test_archives_extracted_tables_and_simulations_give_the_same(qufit, tmp_path, name):
     prepare(tmp_path, [])
-    assert_same(qufit(*OTHERS[name].split(), "--format", "csv").rows, stored(f"other-{name}"))
+    # The joint fit of release 0.1 lost the flux that the angle's swing cancels within a phase group.
+    corrected = ("l_ref", "q_ref", "u_ref") if name == "archive" else ()
+    assert_same(qufit(*OTHERS[name].split(), "--format", "csv").rows, stored(f"other-{name}"), corrected)
 
 
 def test_the_api_keeps_its_names():

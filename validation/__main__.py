@@ -6,7 +6,7 @@ from operator import call
 
 from qufit.parallel import Workers
 from testbed.checks import failures, markdown
-from validation import archives, coverage, false_alarms, global_maximum, noise, processed, scaled_i
+from validation import archives, coverage, false_alarms, global_maximum, noise, processed, scaled_i, shapes
 
 SUITES = {
     "global-maximum": global_maximum.cases,
@@ -19,6 +19,10 @@ SUITES = {
     "noise-signal": noise.signal_cases,
     "noise-kept": noise.kept_cases,
     "noise-reach": noise.reach_cases,
+    "shapes": shapes.cases,
+    "scintillating-archives": shapes.archive_cases,
+    "leakage": shapes.leakage_cases,
+    "leakage-alone": shapes.leakage_alone_cases,
     "scaled-i": scaled_i.cases,
     "scaled-i-references": scaled_i.reference_cases,
     "single-rm": scaled_i.single_rm_cases,

@@ -16,12 +16,13 @@ from qufit.cli.console import Destination, progress_bar, say
 from qufit.cli.options import belonging_to, given
 from qufit.cli.work import Input, SideFile, Work
 from qufit.errors import OptionError, ReadError
+from qufit.estimators.columns import LeakageColumns
 from qufit.estimators.results import Result
 from qufit.options import FitOptions
 from qufit.parallel import WorkerError, Workers
 from qufit.readers import STDIN, source_name
 from qufit.readers.content import decode, read_file, read_limited
-from qufit.readers.options import ReadOptions
+from qufit.readers.options import PATTERN, ReadOptions, pattern_files
 from qufit.report.files.writing import PART_MARK, check_outputs, make_folder, unique_stems
 from qufit.report.plots.figure import PLOT_FORMATS, require_matplotlib
 from qufit.report.rows import Report, Row, columns_of, error_row
@@ -49,10 +50,22 @@ def run_batch(
     destination, paths = Destination(arguments), _input_paths(arguments)
     workers = Workers(min(arguments.get("jobs", 1), len(paths)), arguments.get("scheduler"))
     sides = [*side_files, *_plots(arguments)]
-    stems = unique_stems([source_name(path) for path in paths]) if sides else [""] * len(paths)
+    stems = (
+        unique_stems([source_name(path).replace(PATTERN, "IQU") for path in paths])
+        if sides
+        else [""] * len(paths)
+    )
     protected = [
-        *paths,
-        *(arguments[key] for key in ("files_from", "config", "iono_table") if key in arguments),
+        *(
+            name
+            for path in paths
+            for name in {path, *(pattern_files(path).values() if PATTERN in path else ())}
+        ),
+        *(
+            arguments[key]
+            for key in ("files_from", "config", "iono_table", "frequencies")
+            if key in arguments
+        ),
     ]
     check_outputs([*destination.files, *_side_paths(sides, stems, protected)], protected)
 
@@ -76,6 +89,7 @@ def run_batch(
     unused = [] if ionosphere else ["rm_corrected", "rm_corrected_err"]
     unused += [] if {"iono_table", "ionex"} & set(ionosphere) else ["ionosphere"]
     unused += [] if keywords.get("trials") else ["p_monte_carlo", "p_monte_carlo_lo", "p_monte_carlo_hi"]
+    unused += [] if "leakage" in arguments else list(LeakageColumns.__annotations__)
     failed = [row["status"] != "ok" for row in rows]
     if not (all(failed) and destination.format == "table" and destination.path is None):
         destination.send_report(Report(columns_of(result_type, unused), rows, settings), _render)

@@ -56,6 +56,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     | {"metavar": "MHZ", "help": "Channel width. [default: the file's, or the spacing]"},
     "--clip": _NUMBER
     | {"metavar": "SIGMA", "help": "Reject channels whose residual is over SIGMA (3 or more)."},
+    "--leakage": {"is_flag": True, "help": "Also fit Stokes I leaking into Q and U at RM 0."},
     "--rm-iono": _RANGE | {"metavar": "X ERR", "help": "An ionospheric RM to subtract, and its error."},
     "--iono-table": {
         "type": click.Path(),
@@ -68,18 +69,23 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "A table's columns, such as freq,i,q,u,i_err,q_err,u_err; _ skips one.",
     },
     "--freq-unit": {"metavar": "U", "help": "Hz, kHz, MHz or GHz, for a table that does not say."},
+    "--frequencies": {
+        "type": click.Path(),
+        "metavar": "FILE",
+        "help": "The channels of dynamic spectra that are named like 'burst_{stokes}.npy'.",
+    },
     "--on-pulse": _RANGE
-    | {"multiple": True, "help": "Archives: the pulse, in turns. Repeatable. [default: found]"},
-    "--off-pulse": _RANGE | {"multiple": True, "help": "Archives: the baseline, in turns. Repeatable."},
+    | {"multiple": True, "help": "The pulse, in turns or time samples. Repeatable. [default: found]"},
+    "--off-pulse": _RANGE | {"multiple": True, "help": "The baseline, likewise."},
     "--phase-bins": {
         "type": int,
         "metavar": "N",
-        "help": "Archives: a spectrum for each of N slices of the pulse.",
+        "help": "A spectrum for each of N slices of the pulse.",
     },
     "--per-subint": {"is_flag": True, "help": "Archives: a spectrum for each sub-integration."},
     "--phase-sum": {
         "is_flag": True,
-        "help": "Archives: fit the plain sum over the pulse, not its bins jointly.",
+        "help": "Fit the plain sum over the pulse, not its bins jointly.",
     },
     "--format": {"type": click.Choice(FORMATS), "help": "[default: table, or by the extension of -o]"},
     "--output": {
@@ -122,7 +128,7 @@ POWER_LAW = ("--alpha-range", "--fix-alpha", "--ref-freq")
 MODEL = ("--fix-eta", "--exclude-freq", "--confidence", "--threshold", "--channel-average", "--channel-width")
 IONOSPHERE = ("--rm-iono", "--iono-table", "--ionex")
 TABLES = ("--columns", "--freq-unit")
-ARCHIVES = ("--on-pulse", "--off-pulse", "--phase-bins", "--per-subint")
+ARCHIVES = ("--frequencies", "--on-pulse", "--off-pulse", "--phase-bins", "--per-subint")
 OUTPUT = ("--format", "--output")
 RUNNING = ("--plot", "--plot-format", "--jobs", "--scheduler", "--config")
 

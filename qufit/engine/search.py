@@ -111,6 +111,14 @@ class Grid:
         twisted = (overlaps * overlaps).sum(axis=0).conj() / 2
         return np.maximum(norm - absorbed, 1e-7 * norm), -twisted if skew is None else skew - twisted
 
+    def least_left(self, beyond: float) -> float:
+        """The least share of the first component's power that the held ones leave, `beyond` this from RM 0."""
+        shares = []
+        for block, _ in self.blocks:
+            left = self._matrix(block)[0] / self.transform.matrix_sums(block)[0]
+            shares += [left[:, np.abs(block.rms) >= min(beyond, np.abs(block.rms).max())].min()]
+        return float(min(shares))
+
     def split(self, weighted: Complexes) -> tuple[float, Complexes]:
         """The gain of the held components alone, and the data less them."""
         if self._held is None:

@@ -13,6 +13,7 @@ from qufit.estimators.solution import Solution
 from qufit.spectrum import Ionosphere
 from qufit.statistics.fitting import ALPHA, RM, Detection, Fit
 from qufit.statistics.intervals import Uncertainty
+from qufit.statistics.leakage import could_be_leakage, fitted_leakage
 from qufit.statistics.residuals import Misfit
 
 _MAX_CHANNEL_LOSS = 0.05
@@ -59,12 +60,28 @@ class SharedColumns(TypedDict):
 
 def uncertainty_given(fit: Fit, misfit: Misfit) -> Uncertainty:
     """A spectrum of another shape raises eta but not the noise; unless that is as stated, allow for it."""
+    if fit.problem.template_error is not None:  # a smoothed template is never quite the shape
+        return Uncertainty(fit, fit.across if fit.channels.options.fix_eta is None else 1.0)
     plain = Uncertainty(fit)
     if not (misfit.shape and fit.channels.options.learns_noise):
         return plain
     robust = Uncertainty(fit, misfit.across)
     ratio = robust.covariance[RM][RM] / plain.covariance[RM][RM] if fit.problem.free[RM] else misfit.across
     return plain if 1 / _WORTH_CORRECTING < ratio < _WORTH_CORRECTING else robust
+
+
+class LeakageColumns(TypedDict, total=False):
+    leakage_q: float
+    leakage_q_err: float
+    leakage_u: float
+    leakage_u_err: float
+
+
+def leakage_columns(uncertainty: Uncertainty) -> LeakageColumns:
+    if not uncertainty.fit.channels.options.leakage:
+        return {}
+    (q, q_err), (u, u_err) = fitted_leakage(uncertainty)
+    return LeakageColumns(leakage_q=q, leakage_q_err=q_err, leakage_u=u, leakage_u_err=u_err)
 
 
 def peak_flags(uncertainty: Uncertainty) -> Flags:
@@ -102,6 +119,7 @@ def shared_columns(
         flags["channel_depolarization"] = (
             not options.channel_average and _channel_loss(fit, rm) > _MAX_CHANNEL_LOSS
         )
+        flags["possible_leakage"] = not options.leakage and could_be_leakage(fit, rm_err)
         if channels.noise_dof is not None:
             scatter = eta if options.fix_eta is None else math.sqrt(fit.chi2 / (2 * channels.pol.size))
             flags["poor_fit"] = scatter * math.sqrt(misfit.across if misfit.shape else 1.0) > _MAX_ETA

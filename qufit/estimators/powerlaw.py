@@ -2,7 +2,7 @@
 
 from typing import Unpack
 
-from qufit.estimators.columns import peak_flags, shared_columns, uncertainty_given
+from qufit.estimators.columns import leakage_columns, peak_flags, shared_columns, uncertainty_given
 from qufit.estimators.problems import powerlaw_fit
 from qufit.estimators.results import PowerLawResult
 from qufit.options import FitKeywords, FitOptions, with_keywords_of
@@ -34,6 +34,7 @@ def fit_powerlaw(spectrum: Spectrum, **options: Unpack[FitKeywords]) -> PowerLaw
     (q, by_q), (u, by_u) = polarization.stokes()
     return PowerLawResult(
         **shared_columns(fit, rm.err, fit.noise.eta, fit.detection, misfit, peak_flags(uncertainty)),
+        **leakage_columns(uncertainty),
         snr=fit.snr,
         ref_freq_mhz=fit.channels.ref_freq_hz / 1e6,
         rm_err=rm.err,

@@ -27,9 +27,10 @@ FLAGS = {
     "uneven_noise": "the noise varies across the band unlike the stated errors, which were corrected",
     "correlated_noise": "the noise of nearby channels is correlated; errors and significance allow for it",
     "spectrum_mismatch": (
-        "the spectrum is not this model's shape, so the flux is rough; try fit-powerlaw for a steep source, "
-        "or fit-scaled-i"
+        "the spectrum is not this model's shape, so the flux is rough; try fit-scaled-i, or fit-powerlaw"
     ),
+    "possible_leakage": "Stokes I leaking into Q and U at RM 0 would look the same; --leakage fits beyond it",
+    "unsafe_limit": "the residuals hold a signal that this model misses, so the upper limit does not hold",
 }
 
 
@@ -101,6 +102,10 @@ class Result(_Solved):
     n_rejected: int = added(0)
     noise_spread: float = added(1.0)
     noise_correlation: float = added(0.0)
+    leakage_q: float | None = added(None)
+    leakage_q_err: float | None = added(None)
+    leakage_u: float | None = added(None)
+    leakage_u_err: float | None = added(None)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ from qufit import band
 from qufit.arrays import Complexes, Floats, phasor
 from qufit.engine.amplitudes import solve
 from qufit.engine.transform import Block, Transform, fourier_sums
-from qufit.errors import DataError
+from qufit.errors import DataError, OptionError
 from qufit.estimators.columns import peak_flags, shared_columns, uncertainty_given
 from qufit.estimators.problems import powerlaw_fit, template_fit, weak_problem
 from qufit.estimators.results import RMSynthesisResult
@@ -42,8 +42,10 @@ def classic_angle_err_deg(lambda2: Floats, snr: float) -> float:
 def synthesis_fits(weighting: str, spectrum: Spectrum, options: FitOptions) -> tuple[Fit, Fit]:
     """The fit with these weights, and the least-squares one that judges the noise and the residuals."""
     check_choice("--weighting", weighting, WEIGHTINGS)
+    if options.leakage:
+        raise OptionError("rm_synthesis has no leakage term; use fit_powerlaw or fit_scaled_i")
     if weighting == "stokes-i":
-        plain = template_fit(spectrum, options)
+        plain = template_fit(spectrum, options, as_paper=True)
         return weak_problem(plain.channels).fit(), plain
     plain = powerlaw_fit(spectrum, options, flat=True, joint=False)
     if weighting == "variance":

@@ -3,14 +3,22 @@
 import cmath
 import math
 from dataclasses import replace
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
 from qufit.arrays import Floats
 from qufit.channels import Channels
-from qufit.estimators.columns import Flags, peak_flags, shared_columns
-from qufit.estimators.problems import template_fit, weak_problem
+from qufit.errors import OptionError
+from qufit.estimators.columns import (
+    Flags,
+    LeakageColumns,
+    leakage_columns,
+    peak_flags,
+    shared_columns,
+    uncertainty_given,
+)
+from qufit.estimators.problems import denoised_i_problem, template_fit, weak_problem
 from qufit.estimators.results import ScaledIResult
 from qufit.estimators.solution import Solution
 from qufit.options import FitKeywords, FitOptions, check_choice, with_keywords_of
@@ -19,9 +27,10 @@ from qufit.statistics.fitting import RM, Fit, wilks_sigma
 from qufit.statistics.intervals import Uncertainty
 from qufit.statistics.noisy_i import Fractional, NoisyI
 from qufit.statistics.polarization import Polarization
-from qufit.statistics.residuals import examine
+from qufit.statistics.residuals import Misfit, examine
 
 METHODS = ("calibrated", "weak", "marginal", "profile")
+_FAINT = 0.2
 
 
 @with_keywords_of(FitOptions)
@@ -33,30 +42,20 @@ def fit_scaled_i(
     `weak`, `marginal` and `profile` are the paper's estimators; they misjudge the fraction when I has a S/N
     below about 10 a channel. The other options are those of `fit_powerlaw`, less the ones about alpha.
     """
-    check_choice("--method", method, METHODS)
-    linear = template_fit(spectrum, FitOptions(**options))
-    channels = linear.channels
-    noisy = NoisyI(linear)
-    calibrated = noisy.solve("calibrated")
-    misfit = examine(
-        linear,
-        replace(linear.problem, template=calibrated.state.i_model),
-        calibrated.likelihood.white_residual(calibrated.state),
-    )
-    if method == "weak":
-        found = _weak(channels, noisy.i_variance)
-    else:
-        found = noisy.measure(calibrated if method == "calibrated" else noisy.solve(method))
+    check_method(method, bool(options.get("leakage")))
+    linear = template_fit(spectrum, FitOptions(**options), as_paper=method != METHODS[0])
+    measured = _by_likelihood(linear, method) if _suits_likelihood(linear) else None
+    if measured and method == METHODS[0] and measured.misfit.shape and linear.channels.options.learns_noise:
+        # The likelihood takes L to be I's shape exactly. A denoised template's errors do not rest on that.
+        linear, measured = denoised_i_problem(linear.channels).fit(), None
+    found, misfit, solution, leakage = measured or _by_template(linear)
     rm, fraction, angle = found.rm, found.fraction, found.angle
-    detection = linear.detection._replace(
-        llr=found.llr, n_sigma_wilks=wilks_sigma(found.llr, linear.n_parameters)
-    )
-    flags = found.flags | stokes_i_flags(channels, noisy.i_variance)
-    flags["frac_pol_above_one"] = fraction.value > 1 + 3 * fraction.err
-    amplitude = complex(found.q[0], found.u[0]) * cmath.exp(2j * rm.value * noisy.band.lambda2_centre)
-    solution = Solution.of(linear, ((rm.value, 0.0), np.array([[amplitude]])))
+    n_source = 2 * linear.channels.n_groups + linear.problem.free[RM]
+    detection = linear.detection._replace(llr=found.llr, n_sigma_wilks=wilks_sigma(found.llr, n_source))
+    flags = found.flags | {"frac_pol_above_one": fraction.value > 1 + 3 * fraction.err}
     return ScaledIResult(
         **shared_columns(linear, rm.err, found.eta[0], detection, misfit, flags, solution),
+        **leakage,
         snr=linear.snr,
         method=method,
         rm_err=rm.err,
@@ -79,11 +78,59 @@ def fit_scaled_i(
     )
 
 
+def check_method(method: str, leakage: bool) -> None:
+    check_choice("--method", method, METHODS)
+    if leakage and method != METHODS[0]:
+        raise OptionError(f"the paper's method {method} has no leakage term; drop --method or --leakage")
+
+
+class _Measured(NamedTuple):
+    found: Fractional
+    misfit: Misfit
+    solution: Solution
+    leakage: LeakageColumns
+
+
+def _suits_likelihood(linear: Fit) -> bool:
+    return linear.problem.template_error is None and linear.point.amplitude.size == 1
+
+
+def _by_likelihood(linear: Fit, method: str) -> _Measured:
+    """With each channel's true I as an unknown."""
+    channels, noisy = linear.channels, NoisyI(linear)
+    calibrated = noisy.solve("calibrated")
+    misfit = examine(
+        linear,
+        replace(linear.problem, template=calibrated.state.i_model),
+        calibrated.likelihood.white_residual(calibrated.state),
+    )
+    if method == "weak":
+        weak = weak_problem(channels).fit()
+        found = _linear(Uncertainty(weak))
+        found.flags["weak_assumptions_fail"] = weak_assumptions_fail(weak, noisy.i_variance)
+    else:
+        found = noisy.measure(calibrated if method == "calibrated" else noisy.solve(method))
+    found.flags.update(stokes_i_flags(channels, noisy.i_variance))
+    rm = found.rm.value
+    amplitude = complex(found.q[0], found.u[0]) * cmath.exp(2j * rm * noisy.band.lambda2_centre)
+    return _Measured(found, misfit, Solution.of(linear, ((rm, 0.0), np.array([[amplitude]]))), {})
+
+
+def _by_template(linear: Fit) -> _Measured:
+    """With the true I taken as known, but for its scale."""
+    misfit, error = examine(linear), linear.problem.template_error
+    uncertainty = uncertainty_given(linear, misfit)
+    found = _linear(uncertainty, error or 0.0)
+    found.flags["faint_stokes_i"] = error is None or error > _FAINT
+    found.flags["assumed_i_err"] = linear.channels.i_variance is None
+    return _Measured(found, misfit, Solution.of(linear), leakage_columns(uncertainty))
+
+
 def stokes_i_flags(channels: Channels, i_variance: Floats) -> Flags:
     """The fraction rests on the power in I above its noise; flag that being known to worse than 20%."""
     power = float(np.sum(channels.i**2 / i_variance)) - channels.size
     return {
-        "faint_stokes_i": 0.2 * power < math.sqrt(2 * channels.size + 4 * max(power, 0.0)),
+        "faint_stokes_i": _FAINT * power < math.sqrt(2 * channels.size + 4 * max(power, 0.0)),
         "assumed_i_err": channels.i_variance is None,
     }
 
@@ -98,18 +145,20 @@ def weak_assumptions_fail(fit: Fit, i_variance: Floats) -> bool:
     return bool(abs(fit.point.amplitude.item(0)) > 0.3 or unequal or i_differs or dilution > 0.05)
 
 
-def _weak(channels: Channels, i_variance: Floats) -> Fractional:
-    fit = weak_problem(channels).fit()
-    uncertainty = Uncertainty(fit)
-    polarization = Polarization(uncertainty)
-    q, u = ((value, uncertainty.err(quantity)) for value, quantity in polarization.stokes())
+def _linear(uncertainty: Uncertainty, scale_error: float = 0.0) -> Fractional:
+    """From a fit whose amplitude is the fraction."""
+    fit, polarization = uncertainty.fit, Polarization(uncertainty)
+    q, u = (
+        (value, math.hypot(uncertainty.err(quantity), value * scale_error))
+        for value, quantity in polarization.stokes()
+    )
     return Fractional(
         uncertainty.parameter(RM),
-        polarization.amplitude(),
+        polarization.amplitude(scale_error),
         polarization.angle(),
         q,
         u,
         eta=(fit.noise.eta, fit.noise.eta_err),
         llr=fit.detection.llr,
-        flags=peak_flags(uncertainty) | {"weak_assumptions_fail": weak_assumptions_fail(fit, i_variance)},
+        flags=peak_flags(uncertainty),
     )

@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable
 from typing import Unpack
 
-from qufit.estimators.columns import peak_flags, shared_columns, uncertainty_given
+from qufit.errors import DataError
+from qufit.estimators.columns import leakage_columns, peak_flags, shared_columns, uncertainty_given
 from qufit.estimators.problems import powerlaw_fit, template_fit
 from qufit.estimators.results import SignificanceResult
 from qufit.options import FitKeywords, FitOptions, check_between, check_choice, check_level, with_keywords_of
 from qufit.spectrum import Spectrum
-from qufit.statistics.fitting import RM, Fit
+from qufit.statistics.fitting import RM, SECURE_SIGMA, Fit
 from qufit.statistics.limits import monte_carlo, upper_limits
 from qufit.statistics.residuals import examine
 
@@ -25,6 +26,17 @@ def detection_fit(model: str, spectrum: Spectrum, options: FitOptions) -> Fit:
         if model == "scaled-i"
         else powerlaw_fit(spectrum, options, flat=model == "flat")
     )
+
+
+def _seen_otherwise(spectrum: Spectrum, fit: Fit) -> bool:
+    """Whether the other kind of shape, Stokes I or a power law, detects what this one misses."""
+    try:
+        other = (template_fit if fit.problem.template is None else powerlaw_fit)(
+            spectrum, fit.channels.options
+        )
+    except DataError:  # there is no Stokes I
+        return False
+    return other.detection.n_sigma > max(SECURE_SIGMA, fit.detection.n_sigma + 1)
 
 
 def check_test_options(trials: int, seed: int, limit_level: float) -> None:
@@ -57,9 +69,13 @@ def significance(
     rm_err = uncertainty.parameter(RM).err
     detected = fit.detection.n_sigma >= fit.channels.options.threshold
     flux, fraction = (math.nan, math.nan) if detected else upper_limits(fit, limit_level)
+    flags = peak_flags(uncertainty) | {
+        "unsafe_limit": not detected and (misfit.angle or misfit.shape or _seen_otherwise(spectrum, fit))
+    }
     counted = monte_carlo(fit, trials, seed, progress) if trials else (None, None, None)
     return SignificanceResult(
-        **shared_columns(fit, rm_err, fit.noise.eta, fit.detection, misfit, peak_flags(uncertainty)),
+        **shared_columns(fit, rm_err, fit.noise.eta, fit.detection, misfit, flags),
+        **leakage_columns(uncertainty),
         model=model,
         snr=fit.snr,
         ref_freq_mhz=fit.channels.ref_freq_hz / 1e6,

@@ -2,30 +2,68 @@
 
 import os
 import sys
-from collections.abc import Iterator
-from typing import IO, Unpack
+from collections.abc import Iterator, Sequence
+from typing import IO, TYPE_CHECKING, Unpack
 
-from qufit.errors import ReadError
+import numpy as np
+
+from qufit.arrays import Range
+from qufit.errors import DataError, ReadError
 from qufit.options import with_keywords_of
 from qufit.readers import content
+from qufit.readers.arrays.dynamic import dynamic_spectra, is_dynamic, read_pattern
+from qufit.readers.arrays.numpy_files import ZIP_MAGIC, read_npz
 from qufit.readers.formats import foreign_format
-from qufit.readers.options import ReadKeywords, ReadOptions
+from qufit.readers.options import PATTERN, ReadKeywords, ReadOptions
 from qufit.readers.tables import declared
 from qufit.readers.tables.assemble import Unreadable, to_spectra
 from qufit.readers.text.table import read_text
 from qufit.spectrum import Spectrum
+from qufit.units import in_common_units
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
 
 STDIN = "-"
 
 
 @with_keywords_of(ReadOptions)
 def read_spectra(path: str | os.PathLike[str], **options: Unpack[ReadKeywords]) -> list[Spectrum]:
-    """Every spectrum in a table or a folded PSRFITS archive; `-` is standard input.
+    """Every spectrum in a table, a folded PSRFITS archive or a dynamic spectrum; `-` is standard input.
 
     The options are the command line's, with underscores. What a reader had to assume is in each spectrum's
     `origin.notes`.
     """
     return list(iter_named_spectra(os.fspath(path), ReadOptions(**options)))
+
+
+def from_dynamic_spectrum(
+    *,
+    freq_hz: "ArrayLike",
+    i: "ArrayLike",
+    q: "ArrayLike",
+    u: "ArrayLike",
+    on_pulse: Range | Sequence[Range] = (),
+    off_pulse: Range | Sequence[Range] = (),
+    phase_bins: int | None = None,
+) -> list[Spectrum]:
+    """The spectrum of a pulse or burst, or of each of `phase_bins` slices of it.
+
+    The arrays are dedispersed, and channel by time or time by channel. Windows are in samples.
+    """
+    options = ReadOptions(on_pulse=on_pulse, off_pulse=off_pulse, phase_bins=phase_bins)
+    spectra = []
+    try:
+        arrays = {
+            name: np.ma.asarray(values) for name, values in in_common_units(freq_hz, i=i, q=q, u=u)[0].items()
+        }
+        for item in dynamic_spectra(arrays, "", options):
+            if isinstance(item, Unreadable):
+                raise item.error
+            spectra.append(item)
+    except ReadError as error:
+        raise DataError(f"the dynamic spectrum: {error}") from None
+    return spectra
 
 
 def iter_named_spectra(path: str, options: ReadOptions) -> Iterator[Spectrum]:
@@ -50,7 +88,18 @@ def iter_spectra(
     path: str, source: str, options: ReadOptions, data: bytes | None = None
 ) -> Iterator[Spectrum | Unreadable]:
     """A file's spectra one at a time, reported as coming from `source`. Errors do not name the file."""
+    if PATTERN in path and not os.path.exists(path):
+        yield from dynamic_spectra(read_pattern(path), source, options)
+        return
     with content.open_input(path, data) as stream:
+        if (
+            content.peek(stream, len(ZIP_MAGIC)) == ZIP_MAGIC
+            and (arrays := read_npz(stream))
+            and is_dynamic(arrays)
+        ):
+            yield from dynamic_spectra(arrays, source, options)
+            return
+        stream.seek(0)
         if content.peek(stream, len(content.FITS_MAGIC)) == content.FITS_MAGIC:
             yield from _from_fits(stream, source, options)
             return
@@ -72,8 +121,7 @@ def _from_fits(stream: IO[bytes], source: str, options: ReadOptions) -> Iterator
     from qufit.readers.psrfits.archive import Archive, is_archive
     from qufit.readers.psrfits.spectra import archive_spectra
 
-    size = stream.seek(0, os.SEEK_END)
-    stream.seek(0)
+    size = content.size_of(stream)
     with declared.astropy_reading("FITS"):
         hdus = fits.open(stream, memmap=False, lazy_load_hdus=False)
         archive = Archive(hdus, stream, size) if is_archive(hdus) else None

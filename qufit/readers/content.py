@@ -47,11 +47,17 @@ def peek(stream: IO[bytes], size: int) -> bytes:
     return start
 
 
+def size_of(stream: IO[bytes]) -> int:
+    size = stream.seek(0, io.SEEK_END)
+    stream.seek(0)
+    return size
+
+
 def _chunks(stream: io.BufferedIOBase | IO[bytes], packed: IO[bytes] | None = None) -> Iterator[bytes]:
     size = lines = 0
     is_text = True
     while chunk := stream.read(_CHUNK):
-        is_text = is_text if size else not chunk.startswith(FITS_MAGIC)
+        is_text = is_text if size else not chunk.startswith((FITS_MAGIC, b"\x93NUMPY", b"PK"))
         size += len(chunk)
         if size > MAX_BYTES:
             raise ReadError(

@@ -15,6 +15,20 @@ from qufit.readers.tables.names import Column, given_columns
 from qufit.readers.tables.units import hertz_per
 from qufit.reduction.ionosphere import IonosphereSeries
 
+PATTERN = "{stokes}"
+
+
+def pattern_files(pattern: str) -> dict[str, str]:
+    """The file of each Stokes parameter, whose letter may be a capital or not."""
+    names = {
+        letter: [pattern.replace(PATTERN, case) for case in (letter, letter.lower())] for letter in "IQU"
+    }
+    return {letter: next(filter(os.path.exists, paths), paths[0]) for letter, paths in names.items()}
+
+
+def is_in_turns(window: Range) -> bool:
+    return all(-1 <= end <= 2 for end in window) and 0 < abs(window[1] - window[0]) < 1
+
 
 def as_windows(given: Range | Sequence[Range]) -> list[Range]:
     """One (lo, hi), or any number."""
@@ -32,6 +46,7 @@ class ReadKeywords(TypedDict, total=False):
     per_subint: bool
     iono_table: str | os.PathLike[str] | None
     ionex: str | os.PathLike[str] | None
+    frequencies: str | os.PathLike[str] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +61,7 @@ class ReadOptions:
     per_subint: bool = False
     iono_table: str | os.PathLike[str] | None = None
     ionex: str | os.PathLike[str] | None = None
+    frequencies: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         self.given_columns()
@@ -54,10 +70,10 @@ class ReadOptions:
         check_between("--phase-bins", self.phase_bins, 1, 1e6)
         for field, option in (("on_pulse", "--on-pulse"), ("off_pulse", "--off-pulse")):
             for low, high in as_windows(getattr(self, field)):
-                if not (-1 <= low <= 2 and -1 <= high <= 2 and 0 < abs(high - low) < 1):
+                if not (is_in_turns((low, high)) or (0 <= low < high < 1e12 and low % 1 == high % 1 == 0)):
                     raise OptionError(
                         f"{option} {low:g} {high:g} is not a window; give two phases in turns, such as 0.45 0.55 "
-                        "(or 0.95 0.05 across phase 0)"
+                        "(or 0.95 0.05 across phase 0), or two sample numbers for a dynamic spectrum"
                     )
         if self.iono_table is not None and self.ionex is not None:
             raise OptionError("--iono-table and --ionex both give the ionosphere; choose one")
@@ -69,9 +85,9 @@ class ReadOptions:
                 raise OptionError(
                     f"--ionex {self.ionex} is not a folder; name the one that holds the IONEX maps"
                 )
-            object.__setattr__(
-                self, "ionex", os.path.abspath(self.ionex)
-            )  # a cluster's workers are elsewhere
+        for field in ("ionex", "frequencies"):  # a cluster's workers are in another folder
+            if getattr(self, field) is not None:
+                object.__setattr__(self, field, os.path.abspath(getattr(self, field)))
         _ = self.ionosphere
 
     @cached_property

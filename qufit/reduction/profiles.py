@@ -9,7 +9,7 @@ import numpy as np
 
 from qufit.arrays import Floats, Indices
 from qufit.reduction.pulse import Windows, describe_window, runs
-from qufit.spectrum import Origin, PhaseResolved, Spectrum
+from qufit.spectrum import Origin, PhaseResolved, Spectrum, Tilts
 
 # More groups follow the angle's swing better, but each adds its noise to the search. Eight lose 2.5% of the
 # amplitude of a 180 degree swing; a bright pulse can afford more.
@@ -23,8 +23,8 @@ class Profiles(NamedTuple):
     weight: Floats
     freq_mhz: Floats
     width_mhz: float  # 0 when not known
-    mjd: float
-    gate: float = 1.0  # the share of a turn that the bins cover
+    mjd: float | None
+    gate: float = 1.0  # the share of a turn that the bins cover; for a dynamic spectrum, its samples
 
 
 def mean_over_time(subints: Iterable[Profiles], mjd: float) -> Profiles:
@@ -49,7 +49,7 @@ def pulse_spectrum(
 ) -> Spectrum:
     """The spectrum of some on-pulse bins, for profiles that hold a share of the time behind `windows`.
 
-    Fluxes are means over the whole period, so they do not depend on how generous the window is.
+    Fluxes are means over the whole period, or sums over time samples, so a generous window does not lower them.
     """
     cube, off, n_bin = profiles.stokes, windows.off, profiles.stokes.shape[2]
     per_turn = n_bin / profiles.gate
@@ -91,8 +91,29 @@ def pulse_spectrum(
             np.concatenate(groups),
             off,
             profiles.gate,
+            _tilts(cube, baseline, groups, windows.profile, per_turn, n_on * (1 + n_on / off.size)),
         ),
     )
+
+
+def _tilts(
+    cube: Floats,
+    baseline: Floats,
+    groups: list[Indices],
+    profile: Floats,
+    per_turn: float,
+    sum_variance: float,
+) -> Tilts:
+    moments, variance = [], []
+    for group in groups:
+        flux = np.maximum(profile[group], 0)
+        flux = flux + flux.mean() / 10 + 1e-30
+        offsets = np.arange(group.size) - np.arange(group.size) @ flux / flux.sum()
+        offsets /= math.sqrt(offsets**2 @ flux / flux.sum()) + 1e-9
+        q, u = (cube[1:, :, group] @ offsets - baseline[1:] * offsets.sum()) / per_turn
+        moments.append(q + 1j * u)
+        variance.append(offsets @ offsets / sum_variance)
+    return Tilts(np.array(moments), np.array(variance))
 
 
 def _groups(bins: Indices, count: int, profile: Floats) -> list[Indices]:

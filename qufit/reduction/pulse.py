@@ -37,8 +37,14 @@ def total_profile(intensity: Floats, usable: Mask) -> Floats:
 
 
 def choose_windows(
-    profile: Floats, on_pulse: Sequence[Range], off_pulse: Sequence[Range], gate: float = 1.0
+    profile: Floats,
+    on_pulse: Sequence[Range],
+    off_pulse: Sequence[Range],
+    gate: float = 1.0,
+    gaps: Mask | None = None,
 ) -> Windows:
+    """`gate` is the length of the profile in the windows' unit: turns, or samples. `gaps` hold no data."""
+    present: Mask = np.ones(profile.size, dtype=bool) if gaps is None else ~gaps
     n_bin = profile.size
     given_on, given_off = (
         _bins_in(on_pulse, n_bin, gate, "--on-pulse"),
@@ -48,22 +54,29 @@ def choose_windows(
         raise ReadError("--on-pulse and --off-pulse overlap; separate them")
     least = max(MIN_OFF_BINS, n_bin // 8)
     lowest = (
-        _box(int(np.argmin(_box_sums(profile + n_bin * np.ptp(profile) * given_on, least))), least, n_bin)
+        _box(
+            int(np.argmin(_box_sums(profile + n_bin * np.ptp(profile) * (given_on | ~present), least))),
+            least,
+            n_bin,
+        )
         & ~given_on
     )
     # Second differences, as a bright pulse has steep slopes in many bins.
     bends = profile - (np.roll(profile, 1) + np.roll(profile, -1)) / 2
     noise = max(
-        1.4826 * float(np.median(np.abs(bends))) / math.sqrt(1.5), 1e-7 * float(np.ptp(profile)), 1e-30
+        1.4826 * float(np.median(np.abs(bends[present]))) / math.sqrt(1.5),
+        1e-7 * float(np.ptp(profile)),
+        1e-30,
     )
 
-    off, baseline, crowded = given_off, float(np.median(profile)), False
+    off, baseline, crowded = given_off, float(np.median(profile[present])), False
     for _ in range(3):
-        on, emitting, found = _components((profile - baseline) / noise)
+        on, emitting, found = _components(present * (profile - baseline) / noise)
         if not off_pulse:
             off = ~(emitting | given_on) if found or not on_pulse else ~given_on
-            crowded = off.sum() < least
+            crowded = np.sum(off & present) < least * present.mean()
             off = lowest if crowded else off
+        off = off & present
         if off.sum() < MIN_OFF_BINS:
             raise ReadError(
                 f"has {off.sum()} off-pulse bins of {n_bin}, and the noise needs {MIN_OFF_BINS}; widen "
@@ -72,7 +85,7 @@ def choose_windows(
         baseline = float(profile[off].mean())
         # Smooth wings, or noise that is correlated between bins, show in the scatter and not in differences.
         noise = max(noise, min(float(profile[off].std()), 2 * noise))
-    on = given_on if on_pulse else on & ~off
+    on = present & (given_on if on_pulse else on & ~off)
     if not on.any():
         raise ReadError("--off-pulse covers the pulse; move it, or set --on-pulse too")
     snr = float((profile[on] - baseline).sum() / (noise * math.sqrt(on.sum())))
@@ -122,9 +135,9 @@ def _box(start: int | np.integer, width: int, n_bin: int) -> Mask:
 
 def _bins_in(windows: Sequence[Range], n_bin: int, gate: float, option: str) -> Mask:
     """The bins whose centres lie in any of the windows."""
-    chosen = np.zeros(n_bin, dtype=bool)
+    chosen, period = np.zeros(n_bin, dtype=bool), max(gate, 1.0)
     for low, high in windows:
-        inside = ((np.arange(n_bin) + 0.5) * gate / n_bin - low) % 1 < (high - low) % 1
+        inside = ((np.arange(n_bin) + 0.5) * gate / n_bin - low) % period < (high - low) % period
         if not inside.any():
             raise ReadError(f"{option} {low:g} {high:g} holds none of the {n_bin} phase bins; widen it")
         chosen |= inside
@@ -142,7 +155,9 @@ def runs(bins: Indices, n_bin: int) -> list[Indices]:
 
 
 def describe_window(bins: Indices, n_bin: int, gate: float) -> str:
-    """`LO HI` in turns for each stretch, as --on-pulse takes them."""
+    """`LO HI` for each stretch, as --on-pulse takes them."""
+    digits = 6 if gate <= 1 else 12
     return "; ".join(
-        f"{run[0] * gate / n_bin:.6g} {(run[-1] + 1) * gate / n_bin:.6g}" for run in runs(bins, n_bin)
+        f"{run[0] * gate / n_bin:.{digits}g} {(run[-1] + 1) * gate / n_bin:.{digits}g}"
+        for run in runs(bins, n_bin)
     )

@@ -17,7 +17,7 @@ from qufit.engine.design import Design
 from qufit.engine.likelihood import Surface
 from qufit.engine.search import Grid, Peak, Region, Search, Trials
 from qufit.models.faraday import thin
-from qufit.models.model import Model
+from qufit.models.model import Component, Model
 from qufit.models.shapes import PowerLaw
 from qufit.statistics.distributions import gaussian_sigma, interval_factor, log_chi2_survival
 from qufit.statistics.false_alarm import log_false_alarm
@@ -29,9 +29,9 @@ SECURE_SIGMA = 5.0  # from here, a source is believed when the noise is judged
 _ROUNDING = 1e-30  # of chi^2 relative to its value with no model; keeps noise-free data finite
 
 
-def one_rm(channels: Channels) -> Model:
-    """The paper's model: A (nu / nu_0)^alpha exp(2i RM lambda^2)."""
-    return Model((*thin("rm", averaged=channels.options.channel_average), PowerLaw("alpha")))
+def one_rm(channels: Channels, *others: Component) -> Model:
+    """The paper's model, A (nu / nu_0)^alpha exp(2i RM lambda^2), and any further components."""
+    return Model((*thin("rm", averaged=channels.options.channel_average), PowerLaw("alpha")), *others)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Problem:
 
     `further` has the trials of any parameters after RM and alpha. `weights` are those of Q and U, by default the
     inverse variances. `penalty` adds to the w and d of `qufit.engine.likelihood`, for a chi^2 with a further
-    term that is quadratic in the model.
+    term that is quadratic in the model. A template is the observed I, unless it has a `template_error`.
     """
 
     channels: Channels
@@ -50,6 +50,7 @@ class Problem:
     template: Floats | None = None
     weights: tuple[Floats, Floats] | None = None
     penalty: tuple[Floats, Complexes] | None = None
+    template_error: float | None = None
 
     @property
     def qu_weights(self) -> tuple[Floats, Floats]:
@@ -85,6 +86,12 @@ class Problem:
 
     def shaped(self, pol: Complexes) -> Complexes:
         return pol if self.template is None else pol * self.template
+
+    def template_in(self, channels: Channels) -> Floats | float:
+        """In channels that the fit may have left out."""
+        if self.template is None or self.template_error is None:
+            return 1.0 if self.template is None else channels.i
+        return np.interp(channels.freq_hz, self.channels.freq_hz, self.template)
 
     def surface(self, pol: Complexes) -> Surface:
         weighted, (weight_q, weight_u) = np.empty_like(pol), self.qu_weights
@@ -169,10 +176,17 @@ class Fit:
         problem, amplitude = self.problem, self.point.amplitude
         band = problem.design.band.moved_to(channels.freq_hz, channels.lambda2, channels.averaging)
         values = np.array([curve.value(self.point.at) for curve in problem.model.curves(band)])
-        if shaped and problem.template is not None:
-            values *= channels.i
+        if shaped:
+            values *= problem.template_in(channels)
         shape = channels.pol.shape
         return (amplitude[:, :1] @ values[:1]).reshape(shape), (amplitude[:, 1:] @ values[1:]).reshape(shape)
+
+    @cached_property
+    def gain(self) -> float:
+        """The fall in chi^2 that the first component brings, beyond any others."""
+        if len(self.point.values) == 1:
+            return self.point.gain
+        return max(self.point.gain - self.problem.grid.split(self.surface.weighted)[0], 0.0)
 
     @cached_property
     def turn(self) -> Complexes:
@@ -186,17 +200,23 @@ class Fit:
         """Whitened, with the part along the source real and the part across it imaginary."""
         return self.channels.whiten(self.residual) * self.turn.conj()
 
+    @cached_property
+    def across(self) -> float:
+        """The variance across the source's angle, over that of all the residuals."""
+        turned = self.turned_residual
+        return (2 * float(np.vdot(turned.imag, turned.imag)) + 1e-300) / float(
+            np.vdot(turned, turned).real + 1e-300
+        )
+
     @property
     def template_allowance(self) -> float:
         """By how much noise in a template may raise the variance along the source."""
         channels = self.channels
         if self.problem.template is None:
             return 1.0
-        ratio = (
-            1.0
-            if channels.i_variance is None
-            else np.mean(channels.i_variance / channels.mean_variance) / self.noise.eta**2
-        )
+        ratio = 1.0
+        if channels.i_variance is not None:
+            ratio = float(np.mean(channels.i_variance / channels.mean_variance)) / self.noise.eta**2
         return 1 + float(ratio * np.mean(np.abs(self.point.amplitude[:, 0]) ** 2))
 
     @cached_property
@@ -210,7 +230,7 @@ class Fit:
     def snr(self) -> float:
         """The matched-filter S/N, less the noise that further phase groups add."""
         return math.sqrt(
-            max(self.point.gain / self.excess / self.noise.eta**2 - 2 * (self.channels.n_groups - 1), 0.0)
+            max(self.gain / self.excess / self.noise.eta**2 - 2 * (self.channels.n_groups - 1), 0.0)
         )
 
     @cached_property
@@ -219,14 +239,12 @@ class Fit:
 
     def detection_given(self, chi2: float) -> Detection:
         """The significance of the peak, when `chi2` is what measures the noise."""
-        gain, log_p = (
-            self.point.gain / self.excess,
-            search_log_p(self.channels, self.problem.grid, self.point.gain, chi2),
-        )
-        n_data = 2 * self.residual.size
+        spent = self.n_amplitudes - 2 * self.channels.n_groups
+        log_p = search_log_p(self.channels, self.problem.grid, self.gain, chi2, spent)
+        gain, n_data = self.gain / self.excess, 2 * self.residual.size
         llr = gain / self.noise.eta**2 if self.noise.dof is None else n_data * math.log1p(gain / chi2)
         return Detection(
-            llr, log_p / math.log(10), gaussian_sigma(log_p), wilks_sigma(llr, self.n_parameters)
+            llr, log_p / math.log(10), gaussian_sigma(log_p), wilks_sigma(llr, self.n_parameters - spent)
         )
 
 

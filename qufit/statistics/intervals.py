@@ -50,7 +50,7 @@ class Uncertainty:
         self.one_sigma, self.factor = noise.factor(ONE_SIGMA), noise.factor(fit.channels.options.confidence)
         # Each further phase group adds the product of its own noise with itself to the slope of the gain, but
         # nothing to its curvature. That widens the parameters by the total power over the signal's.
-        signal = 1 - 2 * (fit.channels.n_groups - 1) * noise.variance / max(self.point.gain, 1e-300)
+        signal = 1 - 2 * (fit.channels.n_groups - 1) * noise.variance / max(fit.gain, 1e-300)
         self.variance = noise.variance / (1.0 if self.robust else max(signal, 0.1))
         self._plain = self.covariance = self._covariance()
         self.widening = [1.0] * len(self.point.at)  # of each variance, by the sandwich

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qufit.band import rmsf_fwhm
 from qufit.statistics.fitting import ALPHA, Fit, search_log_p
 from qufit.statistics.noise import correlation
 
@@ -21,11 +22,22 @@ def upper_limits(fit: Fit, level: float) -> tuple[float, float]:
     variance = fit.noise.variance
     if channels.found.correlation is not None:
         variance *= float(correlation.excess_over(channels, fit.problem.grid, channels.rm_segments)[0].max())
-    reach = math.sqrt(fit.point.gain) + fit.noise.factor(2 * level - 1) * math.sqrt(variance)
+    reach = math.sqrt(fit.gain) + fit.noise.factor(2 * level - 1) * math.sqrt(variance)
+    if channels.options.leakage:  # which hides a source near RM 0, and takes a little of any other
+        reach /= math.sqrt(fit.problem.grid.least_left(rmsf_fwhm(channels.freq_hz, channels.width_hz)))
     weight = np.minimum(channels.weight_q, channels.weight_u)
     if averaging is not None:
         ends = channels.rm_segments[0][0], channels.rm_segments[-1][1]
         weight = weight * averaging.left(max(ends, key=lambda rm: abs(rm - averaging.rm))) ** 2
+    # The sum of the groups' fluxes is at most this multiple of the length of their whitened amplitudes.
+    reach *= 1.0 if channels.unmix is None else float(np.linalg.norm(np.abs(channels.unmix).sum(axis=0)))
+    if fit.problem.template_error is not None:
+        assert fit.problem.template is not None
+        known = 1 - fit.noise.factor(2 * level - 1) * fit.problem.template_error
+        fraction = (
+            reach / math.sqrt(float(weight @ fit.problem.template**2)) / known if known > 0 else math.nan
+        )
+        return fraction * abs(float(channels.i.mean())), fraction
     if fit.problem.template is not None:
         # Only the signal in I, not its noise, lines up with a polarized source.
         noise = (
@@ -41,9 +53,7 @@ def upper_limits(fit: Fit, level: float) -> tuple[float, float]:
         return fraction * abs(float(channels.i.mean())), fraction
     log_freq = np.log(channels.freq_hz / channels.ref_freq_hz)
     least = min(float(weight @ np.exp(2 * alpha * log_freq)) for alpha in np.linspace(*fit.bounds[ALPHA], 65))
-    # The sum of the groups' fluxes is at most this multiple of the length of their whitened amplitudes.
-    groups = 1.0 if channels.unmix is None else float(np.linalg.norm(np.abs(channels.unmix).sum(axis=0)))
-    return groups * reach / math.sqrt(least), math.nan
+    return reach / math.sqrt(least), math.nan
 
 
 def monte_carlo(
@@ -56,14 +66,14 @@ def monte_carlo(
     sigma = (channels.options.fix_eta or 1.0) / np.sqrt([channels.weight_q, channels.weight_u])
     # Errors measured on few samples are small by chance where they weigh most. The trials lack that, so the
     # observed peak is lowered by as much.
-    gain = fit.point.gain / channels.noise_inflation
+    gain = fit.gain / channels.noise_inflation
     observed = gain if channels.options.fix_eta else gain / fit.chi2
     hits = 0
     for _ in range(trials):
         real, imag = correlation.draw(channels, rng)
         trial = fit.problem.fit(real * sigma[0] + 1j * imag * sigma[1])
         if channels.found.correlation is None:
-            hits += trial.point.gain / (1.0 if channels.options.fix_eta else trial.chi2) >= observed
+            hits += trial.gain / (1.0 if channels.options.fix_eta else trial.chi2) >= observed
         else:
             hits += _remeasured_log_p(
                 trial, len(channels.found.correlation.rho)
@@ -83,4 +93,4 @@ def _remeasured_log_p(trial: Fit, lags: int) -> float:
         channels, channels.whiten(trial.residual), np.ones(channels.size, bool), lags=lags
     )
     channels = replace(channels, found=channels.found._replace(correlation=own))
-    return search_log_p(channels, trial.problem.grid, trial.point.gain * channels.noise_inflation, trial.chi2)
+    return search_log_p(channels, trial.problem.grid, trial.gain * channels.noise_inflation, trial.chi2)

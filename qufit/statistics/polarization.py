@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from qufit.arrays import Complexes
+from qufit.arrays import Complexes, Floats
 from qufit.band import SPEED_OF_LIGHT
 from qufit.statistics.fitting import ALPHA, RM, Fit
 from qufit.statistics.intervals import Estimate, Quantity, Uncertainty, angle_estimate
@@ -29,10 +29,11 @@ class Polarization:
         self.lambda2_centre = band.lambda2_centre
         self.ref_lambda2 = (SPEED_OF_LIGHT / fit.channels.ref_freq_hz) ** 2
 
-    def amplitude(self) -> Estimate:
+    def amplitude(self, scale_error: float = 0.0) -> Estimate:
         """The flux. Its interval is built on the logarithm, in which it is linear in alpha."""
         err, below, above = self.uncertainty.spread(Quantity(self.by_log_size, {ALPHA: self.lever}), ALPHA)
-        flux = self.flux
+        flux, reach = self.flux, self.uncertainty.factor * scale_error
+        err, below, above = math.hypot(err, scale_error), math.hypot(below, reach), math.hypot(above, reach)
         return Estimate(flux, flux * err, flux * math.exp(-below), flux * math.exp(min(above, 100.0)))
 
     def angle(self, lambda2: float = 0.0) -> Estimate:
@@ -70,6 +71,21 @@ def _size_and_phase(fit: Fit) -> tuple[float, float, Complexes | complex, Comple
     variance = fit.noise.variance / norm * (unmix**2).sum(axis=1)
     # The modified asymptotic estimator of Plaszczynski et al., which stays positive in faint groups.
     total = float(np.sum(sizes + variance * np.expm1(-(sizes**2) / variance) / (2 * sizes)))
+    total += _swing_loss(fit, fluxes, variance, norm)
     best = int(np.argmax(sizes**2 / variance))
     by_phase = unmix[best] * (1j / fluxes[best].conjugate())
     return total, cmath.phase(fluxes[best]), unmix.T @ (fluxes / sizes) / total, by_phase
+
+
+def _swing_loss(fit: Fit, fluxes: Complexes, variance: Floats, norm: float) -> float:
+    """The flux that the angle's swing cancels within the groups, to second order and less the noise's share."""
+    channels = fit.channels
+    if channels.tilts is None:
+        return 0.0
+    tilts, noise = channels.tilts
+    weighted = fit.problem.shaped(fit.point.values[0]).conj() / channels.mean_variance
+    amplitudes = tilts @ weighted / np.vdot(weighted, weighted * channels.mean_variance).real
+    sizes = np.abs(fluxes)
+    across = (amplitudes * fluxes.conj() / sizes).imag
+    excess = across**2 - noise * fit.noise.variance * (fit.across * fit.excess) / norm
+    return float(np.sum(excess / 2 * sizes / (sizes**2 + variance)))

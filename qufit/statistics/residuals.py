@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qufit.arrays import Complexes
+from qufit.arrays import Complexes, Floats
 from qufit.channels import Channels
 from qufit.statistics.distributions import gaussian_sigma, variance_ratio_limit
 from qufit.statistics.fitting import ALPHA, SECURE_SIGMA, Fit, Problem, search_log_p
 
 SIGNAL_SIGMA = 4.0
 _CORRELATED_SIGMA = 3.0  # a second source raises the correlation that it is judged against
+_BEND_SIGMA = 3.3
 _WIDEST_SMOOTHING = 8  # channels
 _LOPSIDED_SIGMA = 3.5  # by which a peak along the model must outdo its part across, to be no second RM
 
@@ -30,9 +31,14 @@ class Misfit(NamedTuple):
 def examine(fit: Fit, problem: Problem | None = None, residual: Complexes | None = None) -> Misfit:
     """Residuals are searched over RM with the source's own spectrum. Both are the fit's, unless given."""
     channels, problem = fit.channels, problem or fit.problem
+    if residual is None and problem.template_error is not None:
+        # Smoothing errs alike in nearby channels, which would pass for a signal. The observed I does not.
+        residual = (
+            channels.pol - (fit.point.amplitude @ fit.point.values).reshape(channels.pol.shape) * channels.i
+        )
     turned = fit.turned_residual if residual is None else channels.whiten(residual) * fit.turn.conj()
     surface = problem.surface(fit.residual if residual is None else residual)
-    if not surface.chi2_null > 1e-18 * channels.chi2(channels.pol):
+    if not min(surface.chi2_null, fit.chi2) > 1e-18 * channels.chi2(channels.pol):
         return Misfit(0.0)  # noise-free data leave only rounding
     grid = problem.grid_at(fit.point.at[ALPHA])
     channels = _less_wide_correlation(fit)
@@ -48,8 +54,11 @@ def examine(fit: Fit, problem: Problem | None = None, residual: Complexes | None
     shape = dof > 2 and along > across * fit.template_allowance * variance_ratio_limit(SIGNAL_SIGMA, dof, dof)
     share = 2 * across / (along + across)
     limit = _CORRELATED_SIGMA if channels.found.correlation else SIGNAL_SIGMA
+    bent = _bend(fit, turned.real) > _BEND_SIGMA * math.sqrt(
+        across / turned.size * fit.excess * fit.template_allowance
+    )
     if not shape and n_sigma <= limit:
-        return Misfit(n_sigma, across=share)
+        return Misfit(n_sigma, shape=bent and dof > 20, across=share)
 
     parts = [problem.surface(channels.unwhiten(part * fit.turn)) for part in (turned.real, 1j * turned.imag)]
     gain, rm = grid.highest(parts[0].weighted)
@@ -61,6 +70,23 @@ def examine(fit: Fit, problem: Problem | None = None, residual: Complexes | None
     gain = grid.highest(parts[1].weighted)[0]
     fixed = 1 if channels.options.fix_eta is None else 2  # half the noise is across
     return Misfit(n_sigma, sigma(fixed * gain, parts[1].chi2_null) > limit, True, share)
+
+
+def _bend(fit: Fit, along: Floats) -> float:
+    """The residuals along the one shape that matters to RM's error: more or less flux at the band's ends."""
+    band, size = fit.problem.design.band, np.abs(fit.problem.shaped(fit.point.values[0]))
+    size = size * np.sqrt(fit.channels.weight_q + fit.channels.weight_u)
+    power = size * size / (size @ size)
+    bend = (band.x - power @ band.x) ** 2
+    bend -= power @ bend
+    if fit.problem.free[ALPHA]:
+        tilt = band.log_freq - power @ band.log_freq
+        bend -= tilt * (power @ (bend * tilt)) / (power @ tilt**2 + 1e-300)
+    bend *= size
+    groups = np.abs(fit.point.amplitude[:, 0]) + 1e-100
+    return abs(float(groups @ np.atleast_2d(along) @ bend)) / math.sqrt(
+        (bend @ bend) * (groups @ groups) + 1e-300
+    )
 
 
 def _less_wide_correlation(fit: Fit) -> Channels:

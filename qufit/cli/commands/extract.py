@@ -10,7 +10,7 @@ from qufit.cli import options
 from qufit.cli.console import Destination, say
 from qufit.errors import ReadError
 from qufit.readers import iter_named_spectra
-from qufit.readers.options import ReadOptions
+from qufit.readers.options import ReadOptions, pattern_files
 from qufit.readers.tables.names import DESCRIPTIVE
 from qufit.report.files.spectra import channel_columns, encode_channels
 from qufit.report.files.writing import check_outputs
@@ -18,9 +18,9 @@ from qufit.report.files.writing import check_outputs
 
 @click.command("extract")
 @click.argument("archive", type=click.Path(readable=False))
-@options.shared(*options.ARCHIVES, *options.OUTPUT, "--config")
+@options.shared(*options.ARCHIVES, "--freq-unit", *options.OUTPUT, "--config")
 def command(archive: str, **arguments: Any) -> None:
-    """Write a folded PSRFITS archive's per-channel table.
+    """Write the per-channel table of an archive or a dynamic spectrum.
 
     The table holds the plain sum over the pulse. With --phase-bins or --per-subint, a name column tells its
     spectra apart.
@@ -36,7 +36,14 @@ def command(archive: str, **arguments: Any) -> None:
     )
     if destination.format == "json":
         raise click.UsageError("the fitting commands do not read JSON; choose csv, ecsv, fits or table")
-    check_outputs(destination.files, [archive, arguments.get("config", archive)])
+    check_outputs(
+        destination.files,
+        [
+            archive,
+            *pattern_files(archive).values(),
+            *(arguments.get(key, archive) for key in ("config", "frequencies")),
+        ],
+    )
     parts, origins = [], []
     for spectrum in iter_named_spectra(archive, read_options):
         if spectrum.phase_resolved is None:
@@ -58,13 +65,11 @@ def command(archive: str, **arguments: Any) -> None:
         "creator": f"qufit {__version__}",
         "archive": archive,
         "pulsar": first.name,
-        "mjd": float(np.mean([origin.mjd or 0.0 for origin in origins])),
+        "mjd": first.mjd and float(np.mean([origin.mjd or 0.0 for origin in origins])),
         "on_pulse": "; ".join(dict.fromkeys(origin.on_pulse for origin in origins)),
         "off_pulse": first.off_pulse,
     }
     table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     destination.send(encode_channels(table, destination.format, header))
-    say(
-        "note",
-        f"{first.name}, MJD {header['mjd']:.5f}; on pulse {header['on_pulse']}, off pulse {first.off_pulse}",
-    )
+    when = f"{first.name}, MJD {header['mjd']:.5f}; " if first.mjd else ""
+    say("note", f"{when}on pulse {header['on_pulse']}, off pulse {first.off_pulse}")

@@ -11,7 +11,7 @@ from qufit.estimators.results import PowerLawResult
 
 
 @click.command("fit-powerlaw")
-@options.fitting(*options.POWER_LAW, "--phase-sum")
+@options.fitting(*options.POWER_LAW, "--leakage", "--phase-sum")
 def command(**arguments: Any) -> None:
     """Fit RM, spectral index, polarized flux and angle.
 

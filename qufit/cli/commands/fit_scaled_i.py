@@ -7,7 +7,7 @@ import click
 from qufit.cli import options
 from qufit.cli.batch import run_batch
 from qufit.estimators.results import ScaledIResult
-from qufit.estimators.scaled_i import METHODS, fit_scaled_i
+from qufit.estimators.scaled_i import METHODS, check_method, fit_scaled_i
 
 
 @click.command("fit-scaled-i")
@@ -18,7 +18,7 @@ from qufit.estimators.scaled_i import METHODS, fit_scaled_i
     show_default=True,
     help="The last three are the paper's, and are biased when Stokes I is faint.",
 )
-@options.fitting()
+@options.fitting("--leakage", "--phase-sum")
 def command(method: str, **arguments: Any) -> None:
     """Fit RM and polarized fraction, for L proportional to Stokes I.
 
@@ -29,4 +29,5 @@ def command(method: str, **arguments: Any) -> None:
       qufit simulate --band atca --snr 20 --rm 900 --trials 1 --write-spectra mock
       qufit fit-scaled-i mock/*.txt --format csv
     """
+    check_method(method, arguments["leakage"])
     run_batch(arguments, ScaledIResult, fit_scaled_i, {"method": method})

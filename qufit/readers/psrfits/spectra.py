@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from qufit.errors import DataError, ReadError
-from qufit.readers.options import ReadOptions, as_windows
+from qufit.errors import ReadError
+from qufit.readers.options import ReadOptions, as_windows, is_in_turns
 from qufit.readers.psrfits.archive import Archive
+from qufit.readers.pulses import find_windows, remark_on, slices
 from qufit.readers.tables.assemble import Unreadable
 from qufit.reduction.ionex import predict
 from qufit.reduction.ionosphere import IonosphereSeries
-from qufit.reduction.profiles import pulse_spectrum
-from qufit.reduction.pulse import MIN_OFF_BINS, Windows, choose_windows, describe_window, total_profile
+from qufit.reduction.pulse import MIN_OFF_BINS
 from qufit.spectrum import Origin, Spectrum
 
 
@@ -30,25 +30,22 @@ def archive_spectra(archive: Archive, source: str, options: ReadOptions) -> Iter
         )
     if n_bin <= MIN_OFF_BINS:
         raise ReadError(f"has only {n_bin} phase bins, too few to measure the noise; fold it with more")
+    for option, given in (("--on-pulse", options.on_pulse), ("--off-pulse", options.off_pulse)):
+        if wrong := [window for window in as_windows(given) if not is_in_turns(window)]:
+            raise ReadError(
+                f"is an archive, so give {option} in turns, such as 0.45 0.55, not {wrong[0][0]:g} {wrong[0][1]:g}"
+            )
     ionosphere = _ionosphere(archive, options)
     mean = archive.average(None if ionosphere is None else ionosphere.rm)
-    profile = total_profile(mean.stokes[0], mean.weight > 0)
-    windows = choose_windows(profile, as_windows(options.on_pulse), as_windows(options.off_pulse), mean.gate)
-    if (options.phase_bins or 0) > windows.on.size:
-        raise ReadError(f"has only {windows.on.size} on-pulse bins; lower --phase-bins or widen --on-pulse")
-    count, shared = archive.n_subints if options.per_subint else 1, _origin(archive, windows)
+    windows = find_windows(mean, options)
+    count = archive.n_subints if options.per_subint else 1
+    shared = remark_on(_origin(archive, source), windows, mean.gate)
     for subint in range(count):
         profiles = archive.subint(subint) if options.per_subint else mean
         shares = 1.0 * (np.arange(count) == subint) if options.per_subint else archive.shares
         origin = shared if ionosphere is None else ionosphere.attached(shared, shares)
-        for number, bins in enumerate(np.array_split(windows.on, options.phase_bins or 1)):
-            labels = [f"subint{subint}"] * options.per_subint + [f"phase{number}"] * bool(options.phase_bins)
-            part = "-".join(labels)
-            own = replace(origin, source=f"{source}:{part}" if part else source, part=part)
-            try:
-                yield pulse_spectrum(profiles, windows, bins, own, 1 / count)
-            except DataError as error:
-                yield Unreadable(own, error)
+        origin = replace(origin, part=f"subint{subint}" * options.per_subint)
+        yield from slices(profiles, windows, origin, options.phase_bins, 1 / count)
 
 
 def _ionosphere(archive: Archive, options: ReadOptions) -> IonosphereSeries | None:
@@ -59,11 +56,11 @@ def _ionosphere(archive: Archive, options: ReadOptions) -> IonosphereSeries | No
     return None if options.ionosphere is None else options.ionosphere.at(times)
 
 
-def _origin(archive: Archive, windows: Windows) -> Origin:
+def _origin(archive: Archive, source: str) -> Origin:
     history = archive.history
     origin = Origin(
         name=archive.name,
-        off_pulse=describe_window(windows.off, archive.shape[2], history.gate),
+        source=source,
         notes=tuple(history.notes),
         header_rm=history.rm,
         header_dm=history.dm,
@@ -73,10 +70,4 @@ def _origin(archive: Archive, windows: Windows) -> Origin:
     origin = origin.remarking(*(f"{doubt}, {remedy}" for doubt in history.doubts), flag="rm_unsettled")
     if fault := history.calibration_fault():
         origin = origin.remarking(fault, flag="uncalibrated")
-    if not windows.found:
-        note = "no pulse stands out in total intensity; check the DM, or set --on-pulse"
-        origin = origin.remarking(note, flag="no_pulse")
-    if windows.crowded:
-        note = "the pulse fills most of the period, so its faintest part served as baseline; see --off-pulse"
-        origin = origin.remarking(note)
     return origin

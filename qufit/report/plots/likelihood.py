@@ -21,16 +21,16 @@ def draw_spectrum(axis: Any, fit: Fit) -> None:
     for block, _ in grid.blocks:
         if block.size < 600:
             block = Block(block.start, block.step / 5, 5 * block.size - 4)
-        height = np.sqrt(np.maximum(grid.gains(fit.surface.weighted, block)[0], 0) / variance)
+        height = np.sqrt(np.maximum(grid.gains(grid.split(fit.surface.weighted)[1], block)[0], 0) / variance)
         starts = np.arange(0, block.size, 1 + block.size * len(grid.blocks) // 6000)
         axis.plot(block.rms[starts], np.maximum.reduceat(height, starts), color=BLUE, lw=0.8)
     level = _threshold_level(fit)
     axis.axhline(level, color=RED, ls="--", lw=1, label=f"{fit.channels.options.threshold:g} sigma detection")
-    axis.plot(rm, math.sqrt(fit.point.gain / variance), "v", color=ORANGE, ms=6, label="best fit")
+    axis.plot(rm, math.sqrt(fit.gain / variance), "v", color=ORANGE, ms=6, label="best fit")
     at_alpha = f" at alpha = {alpha:.2f}" if problem.free[1] else ""
     axis.set(xlabel=RM_LABEL, ylabel="amplitude / noise", title=f"RM spectrum{at_alpha}")
     axis.margins(x=0.02)
-    axis.set_ylim(0, 1.25 * max(level, math.sqrt(fit.point.gain / variance)))
+    axis.set_ylim(0, 1.25 * max(level, math.sqrt(fit.gain / variance)))
     axis.legend(fontsize=9, loc="upper right", ncols=2)
 
 

@@ -34,7 +34,7 @@ def draw_profile(swing: Any, axis: Any, resolved: PhaseResolved, channels: Chann
     phase, order = (cut + offsets + 0.5) / n_bin, np.argsort(offsets)
     phase -= np.floor(phase[on].min())
     step = resolved.gate / n_bin
-    if resolved.gate < 1:  # gated bins do not run on through 0
+    if resolved.gate != 1:  # gated bins and time samples do not run on through 0
         phase, order = (np.arange(n_bin) + 0.5) * step, np.arange(n_bin)
     snr = np.abs(pol) / noise
     linear = noise * EVERETT.apply(snr)
@@ -44,7 +44,8 @@ def draw_profile(swing: Any, axis: Any, resolved: PhaseResolved, channels: Chann
         axis.axvspan(phase[run[0]] - step / 2, phase[run[-1]] + step / 2, color=GREY, alpha=0.12, lw=0)
     margin = max(0.6 * np.ptp(phase[on]), 8 * step)
     limits = max(phase[on].min() - margin, phase.min()), min(phase[on].max() + margin, phase.max())
-    axis.set(xlabel="pulse phase (turns); the on-pulse window is shaded", ylabel="flux", xlim=limits)
+    label = "pulse phase (turns)" if resolved.gate <= 1 else "time (samples)"
+    axis.set(xlabel=f"{label}; the on-pulse window is shaded", ylabel="flux", xlim=limits)
     axis.legend(fontsize=9)
 
     seen = on[snr[on] > _ANGLE_SNR]

@@ -12,6 +12,7 @@ from qufit.report.numbers import concise, interval, plain, plus_minus, printable
 from qufit.report.rows import Report, Row, flux_unit
 
 _RM = "rad/m²"
+_FAINT_AT_FIXED_RM = "no detection at this RM; the flux is biased high, and significance gives an upper limit"
 _FLUX = "flux"  # stands for the row's own unit
 # Column, label, unit, and its heading in a table of many sources, if it is there.
 _ESTIMATES = (
@@ -23,6 +24,8 @@ _ESTIMATES = (
     ("frac_pol", "polarized fraction", "", "fraction"),
     ("pa0_deg", "intrinsic angle", "deg", "PA0"),
     ("pa_ref_deg", "angle at reference", "deg", ""),
+    ("leakage_q", "leakage into Q", "", ""),
+    ("leakage_u", "leakage into U", "", ""),
     ("eta", "noise scale eta", "", ""),
 )
 _FIGURES = (
@@ -50,7 +53,10 @@ def render_fits(report: Report) -> RenderableType:
         heading = [Text(f"in {printable(folder)}/", "dim", overflow="fold")] * bool(folder)
         body = [*heading, _many_sources(report, fitted, f"{folder}/" if folder else "")]
     seen = {flag for row in fitted for flag in row["flags"].split(";")}
-    legend = [Text.assemble((flag, "yellow"), f": {text}") for flag, text in FLAGS.items() if flag in seen]
+    texts = FLAGS | (
+        {"not_detected": _FAINT_AT_FIXED_RM} if report.settings.get("fix_rm") is not None else {}
+    )
+    legend = [Text.assemble((flag, "yellow"), f": {text}") for flag, text in texts.items() if flag in seen]
     return Group(*body, *([Text()] if legend else []), *legend)
 
 
@@ -63,6 +69,12 @@ def _common_folder(sources: Sequence[str]) -> str:
 
 def _detected(row: Row) -> bool:
     return "not_detected" not in row["flags"]
+
+
+def _measured(row: Row, name: str) -> bool:
+    """Without a detection, what a search found is only noise. At a fixed RM there was no search."""
+    of_source = name.startswith(("rm", "alpha", "l_ref", "l_peak", "frac_pol", "pa"))
+    return _detected(row) or not of_source or row["rm_search_min"] == row["rm_search_max"]
 
 
 def _has(row: Row, name: str) -> bool:
@@ -115,9 +127,12 @@ def _context(row: Row) -> Iterator[str]:
     parts += [f"reference frequency {row['ref_freq_mhz']:.6g} MHz"] if "ref_freq_mhz" in row else []
     yield from [", ".join(parts)] * bool(parts)
     if row["on_pulse"]:
-        groups = f", fitted over {row['n_phase_groups']} phase groups" * (row["n_phase_groups"] > 1)
-        yield f"{row['name']}, MJD {row['mjd']:.5f}{groups}"
-        yield f"on pulse {row['on_pulse']}, off pulse {row['off_pulse']} (turns)"
+        parts = [row["name"], f"MJD {row['mjd']:.5f}" if _has(row, "mjd") else ""]
+        parts += [f"fitted over {row['n_phase_groups']} phase groups"] * (row["n_phase_groups"] > 1)
+        yield from [", ".join(filter(None, parts))] * any(parts)
+        ends = f"{row['on_pulse']} {row['off_pulse']}".replace(";", "").split()
+        unit = "turns" if max(map(float, ends)) <= 1 else "samples"
+        yield f"on pulse {row['on_pulse']}, off pulse {row['off_pulse']} ({unit})"
     known = [
         f"{key} {row[column]:g}"
         for key, column in (("RM", "header_rm"), ("DM", "header_dm"))
@@ -132,7 +147,7 @@ def _lines(row: Row) -> Iterator[tuple[str, str, str, str]]:
         if not _has(row, name):
             continue
         value, err = row[name], row.get(f"{name}_err")
-        if name != "eta" and not _detected(row) and err != 0:
+        if not (_measured(row, name) or err == 0):
             yield label, f"[{plain(value)}]", "not a measurement" if name == "rm" else "", unit
         elif err is None:
             yield label, plain(value, ".6g" if name == "rm" else ".4g"), "", unit
@@ -186,7 +201,7 @@ def _many_sources(report: Report, fitted: Sequence[Row], prefix: str) -> Table:
 def _cell(row: Row, name: str, unit: str) -> Text:
     if not _has(row, name):
         return Text("-")
-    if not _detected(row) and name.startswith(("rm", "alpha", "l_ref", "l_peak", "frac_pol", "pa0")):
+    if not _measured(row, name):
         return Text(f"[{plain(row[name])}]" if name.startswith("rm") else "-", "dim")
     err = row.get(f"{name}_err")
     text = plain(row[name], ".5g") if err is None else concise(row[name], err)

@@ -32,7 +32,7 @@ def clip_interference(channels: Channels, build: Callable[[Channels], Problem]) 
 def _residuals(channels: Channels, fit: Fit) -> tuple[Complexes, np.ndarray | float]:
     """Residuals in all channels from a fit to some, and the variance that a noisy template adds to them."""
     source, rest = fit.predicted(channels)
-    if fit.problem.template is None or channels.i_variance is None:
+    if fit.problem.template is None or fit.problem.template_error is not None or channels.i_variance is None:
         return channels.pol - source - rest, 0.0
     fraction = np.atleast_2d(fit.predicted(channels, shaped=False)[0])
     return channels.pol - source - rest, np.mean(np.abs(fraction) ** 2, axis=0) * channels.i_variance / 2

@@ -56,7 +56,7 @@ def measure(
     sums = _lagged(white[..., kept], places, most)
     rho = np.clip(sums / np.maximum(pairs, 1) * pairs[0] / (sums[0] + 1e-300), -1, 1)
     if lags is None:
-        significance = np.abs(rho[1:]) * np.sqrt(samples[1:] / (2 * np.cumsum(rho[:-1] ** 2) - 1))
+        significance = np.abs(rho[1:]) * np.sqrt(np.abs(samples[1:] / (2 * np.cumsum(rho[:-1] ** 2) - 1)))
         if significance[0] < _SIGMA:
             return None
         lags = next((lag for lag, sigma in enumerate(significance, start=1) if sigma < 2), most)

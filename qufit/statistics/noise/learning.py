@@ -24,6 +24,7 @@ from qufit.statistics.noise.outliers import (
     median_level,
     narrow_spikes,
     smooth_bumps,
+    wide_and_smooth,
 )
 from qufit.statistics.noise.peaks import without_peaks
 
@@ -102,7 +103,7 @@ def _spikes_and_bumps(channels: Channels) -> tuple[Mask, Mask]:
 
 
 def _is_secure(fit: Fit) -> bool:
-    return fit.detection_given(min(fit.chi2, _across_chi2(fit))).n_sigma >= SECURE_SIGMA
+    return fit.detection_given(fit.chi2 * min(fit.across, 1.0)).n_sigma >= SECURE_SIGMA
 
 
 def _power(white: Complexes) -> Floats:
@@ -132,11 +133,6 @@ def _is_suspect(fit: Fit) -> bool:
     return is_uneven(power, 1 / (1 / dof + 1 / _error_dof(channels)))
 
 
-def _across_chi2(fit: Fit) -> float:
-    """What chi^2 would be if the residuals along the model were like those across it."""
-    return 2 * float(np.sum(fit.turned_residual.imag**2)) + 1e-300
-
-
 def _unlike_the_source(channels: Channels, fit: Fit, spikes: Mask) -> Mask:
     """Narrow spikes that are polarized by another fraction than the source. With no I, only angles can tell."""
     used = fit.channels
@@ -164,7 +160,8 @@ class _Judge:
         self.channels, self.doubted, self.rm = channels, doubted, fit.point.at[RM]
         self.source, rest = (np.atleast_2d(channels.whiten(part)) for part in fit.predicted(channels))
         self.residual = np.atleast_2d(channels.whiten(channels.pol)) - self.source - rest
-        self.turn = self.source / (np.abs(self.source) + 1e-300)
+        unshaped = np.atleast_2d(channels.whiten(fit.predicted(channels, shaped=False)[0])) + 1e-100
+        self.turn = unshaped / np.abs(unshaped)  # also where a template is zero
         self.is_source = secure
         self.spared = bumps & (
             not secure
@@ -237,6 +234,8 @@ class _Judge:
             rejected = (
                 rejected if 2 * np.count_nonzero(rejected) < size - np.count_nonzero(self.spared) else doubted
             )
+            if self.is_source and np.count_nonzero(rejected) > WIDEST_SPIKE:
+                rejected = rejected & ~wide_and_smooth(rejected, self.residual * self.turn.conj())
             level = self._level(power, rejected, dof)
             level_dof = 2 / (level.uncertainty + 2 / (dof * size))
         return level, rejected
@@ -265,10 +264,9 @@ def _refit(channels: Channels, build: Builder, verdict: _Verdict, stated: Fit, l
             i_variance=_i_variance(corrected, level.variance[kept]),
         )
     problem = build(corrected)
-    unweighted = factor is None and last.channels.found.level is None
-    if unweighted and np.array_equal(
-        last.channels.index, corrected.index
-    ):  # correlation does not move the peak
+    unweighted = factor is None and last.channels.found.level is None and not channels.options.leakage
+    unweighted &= problem.template_error is None and last.problem.template_error is None
+    if unweighted and np.array_equal(last.channels.index, corrected.index):  # correlation moves no peak
         return Fit(problem, corrected.pol, search=last.search)
     return problem.fit()
 

@@ -49,7 +49,7 @@ def fit_level(power: Floats, kept: Mask, dof: float) -> Level:
     if not is_uneven(own, dof):
         return flat
     starts, counts, basis = _bins(index.size)
-    means = np.add.reduceat(own, starts) / counts
+    means = np.add.reduceat(own, starts) / counts + 1e-12 * own.mean()
     logs = _maximise(means, basis, np.log(means + 1e-3 * np.median(means)), 3)
     # Heavy tails and correlation make the bins scatter more than independent Gaussian channels would.
     # Such bins also lean on their neighbours, which the fit absorbs, so the excess counts for more.

@@ -71,6 +71,15 @@ def smooth_bumps(white: Complexes, power: Floats) -> Mask:
     return bumps
 
 
+def wide_and_smooth(chosen: Mask, white: Complexes) -> Mask:
+    """The runs of chosen channels that are too wide and too alike for noise: there the model fails."""
+    runs, power = _run_numbers(chosen), chosen * (np.abs(white) ** 2).sum(axis=0)
+    steps = np.append((np.abs(np.diff(white)) ** 2).sum(axis=0) * (chosen[1:] & chosen[:-1]), 0)
+    total, squares, rough = (np.bincount(runs, values) for values in (power, power**2, steps))
+    smooth: Mask = chosen & ((total**2 > WIDEST_SPIKE * squares) & (rough < 0.2 * total))[runs]
+    return smooth
+
+
 def _run_numbers(chosen: Mask) -> np.ndarray:
     """The same for adjacent chosen channels."""
     return np.cumsum(~chosen)

@@ -30,7 +30,7 @@ def without_peaks(
     block, rates = Block(rm - half * step, step, 2 * half + 1), -2 * x
     slope = weight * x / np.linalg.norm(weight * x)
     rest, contrast = white, _EAGER_CONTRAST if eager else _CONTRAST
-    for count in range(_MOST):
+    for count in range(min(_MOST, 2 + x.size // 16)):
         sums = fourier_sums(rates, rest * weight, block, 1e-4)
         power = (sums.real**2 + sums.imag**2).sum(axis=0)
         top = int(power.argmax())

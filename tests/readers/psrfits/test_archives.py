@@ -111,7 +111,9 @@ def test_unpolarized_pulses_pass_at_the_nominal_rate():
 
 def test_rows_by_phase_show_the_swing_and_rows_by_time_their_epochs(path):
     write_archive(path, Pulsar(peak=30, swing=90, pa=90), n_sub=3)
-    by_phase = [fit_scaled_i(part) for part in read_spectra(path, phase_bins=4, on_pulse=(0.25, 0.35))]
+    parts = read_spectra(path, phase_bins=4, on_pulse=(0.25, 0.35))
+    assert [fit_scaled_i(part).frac_pol for part in parts] == pytest.approx([0.6] * 4, abs=0.04)
+    by_phase = [fit_scaled_i(part, phase_sum=True) for part in parts]
     assert (np.diff([result.pa0_deg for result in by_phase]) > 10).all()
     assert [result.frac_pol for result in by_phase] == pytest.approx([0.6] * 4, abs=0.04)
     by_time = [fit_powerlaw(part) for part in read_spectra(path, per_subint=True)]

@@ -1,0 +1,1 @@
+"""Arrays as numpy saves them, and the dynamic spectra that they hold."""

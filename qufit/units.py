@@ -1,0 +1,48 @@
+"""Arrays that carry astropy units, brought to those that qufit works in."""
+
+from typing import Any
+
+import numpy as np
+
+from qufit.errors import DataError
+
+
+def in_common_units(freq_hz: Any, **fluxes: Any) -> tuple[dict[str, Any], str]:
+    """Bare arrays: `freq_hz` in Hz, and the fluxes in the unit of Q, which is also returned.
+
+    A flux with no unit is taken to be in that of its Stokes parameter, or else in that of Q.
+    """
+    units = {name: values.unit for name, values in fluxes.items() if _has_unit(values)}
+    target = units.get("q", next(iter(units.values()), None))
+    bare = {"freq_hz": in_hertz("freq_hz", freq_hz)}
+    for name, values in fluxes.items():
+        unit = units.get(name, units.get(name.removesuffix("_err")))
+        if unit is None or values is None:
+            bare[name] = values
+            continue
+        try:
+            factor = unit.to(target)
+        except (ValueError, TypeError):
+            raise DataError(
+                f"{name} is in '{unit}' and q in '{target}'; give them comparable units"
+            ) from None
+        bare[name] = _without_unit(values) * factor
+    return bare, "" if target is None else str(target)
+
+
+def in_hertz(name: str, values: Any) -> Any:
+    if not _has_unit(values):
+        return values
+    try:
+        return _without_unit(values) * values.unit.to("Hz")
+    except (ValueError, TypeError):
+        raise DataError(f"{name} is in '{values.unit}'; give a frequency") from None
+
+
+def _has_unit(values: Any) -> bool:
+    return hasattr(getattr(values, "unit", None), "to")
+
+
+def _without_unit(values: Any) -> Any:
+    bare = getattr(values, "value", values)
+    return np.ma.masked_array(getattr(bare, "unmasked", bare), getattr(values, "mask", False), dtype=float)
