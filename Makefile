@@ -29,7 +29,7 @@ paper: $(RUNS)  ## Every run of the paper's Table 1, with its figures, in build/
 build/paper/%.csv: configs/%.toml $(shell find qufit -name "*.py") | $(VENV)/installed-dev
 	$(BIN)/qufit simulate --config $< --jobs $(JOBS) --plot build/paper/$* -o $@
 
-bench: .venv-peers/installed $(VENV)/installed  ## Speed, memory and accuracy beside the peers; PARTS="fits" picks some
+bench: .venv-peers/installed .venv-peers-qu/installed $(VENV)/installed  ## Speed, memory and accuracy beside the peers; PARTS="fits" picks some
 	$(BIN)/python -m benchmarks .venv-peers $(PARTS)
 
 sample-data: $(VENV)/installed  ## Write sample_data/ again
@@ -60,7 +60,7 @@ $(VENV)/installed-dev: $(VENV)/installed
 	$(BIN)/pip install -q -e '.[plot,cluster,iono,dev]'
 	touch $@
 
-.venv-peers/installed: benchmarks/peers.txt
-	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/pip install -q -r $<
+.venv-peers/installed .venv-peers-qu/installed: .venv-%/installed: benchmarks/%.txt
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/pip install -q -r $<
 	touch $@

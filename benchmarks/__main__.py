@@ -7,7 +7,7 @@ from qufit.threads import single_threaded
 
 
 def main(environment, *names):
-    from benchmarks import accuracy, scaling, speed
+    from benchmarks import accuracy, models, scaling, speed
     from testbed.checks import markdown
 
     parts = (
@@ -18,6 +18,9 @@ def main(environment, *names):
         scaling.growth,
         scaling.limits,
         accuracy.accuracy,
+        models.auto,
+        models.qu_fit,
+        models.clean,
     )
     for part in parts:
         if not names or part.__name__ in names:

@@ -5,8 +5,15 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from qufit.errors import DataError, OptionError, QufitError, ReadError
+    from qufit.estimators.mixture import fit
     from qufit.estimators.powerlaw import fit_powerlaw
-    from qufit.estimators.results import PowerLawResult, RMSynthesisResult, ScaledIResult, SignificanceResult
+    from qufit.estimators.results import (
+        FitResult,
+        PowerLawResult,
+        RMSynthesisResult,
+        ScaledIResult,
+        SignificanceResult,
+    )
     from qufit.estimators.rmsynth import rm_synthesis
     from qufit.estimators.scaled_i import fit_scaled_i
     from qufit.estimators.significance import significance
@@ -18,6 +25,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DataError",
+    "FitResult",
     "OptionError",
     "PowerLawResult",
     "QufitError",
@@ -27,6 +35,7 @@ __all__ = [
     "SignificanceResult",
     "SimulationResult",
     "Spectrum",
+    "fit",
     "fit_powerlaw",
     "fit_scaled_i",
     "from_dynamic_spectrum",
@@ -45,6 +54,7 @@ _MODULES = (
     "estimators.scaled_i",
     "estimators.rmsynth",
     "estimators.significance",
+    "estimators.mixture",
     "readers",
     "simulation.study",
 )

@@ -36,6 +36,10 @@ class Band(NamedTuple):
     lambda2_centre: float
     log_freq_centre: float
 
+    @property
+    def lambda2(self) -> Floats:
+        return self.x + self.lambda2_centre
+
     @classmethod
     def centred(cls, freq_hz: Floats, lambda2: Floats, averaging: Averaging | None, weight: Floats) -> "Band":
         share, log_freq = weight / weight.sum(), np.log(freq_hz)

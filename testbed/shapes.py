@@ -19,6 +19,8 @@ def shape(rng, name, freq):
     ratio = freq / np.median(freq)
     if name.endswith("scintles"):
         return scintles(rng, freq.size, int(name.split()[0])) * ratio**-1.5
+    if name == "power law":
+        return ratio**-1.5
     if name == "turnover":
         return ratio**-2.0 * np.exp(-((ratio / 0.8) ** -6.0))
     sigma = {"burst": 0.06, "narrow burst": 0.0255, "sliver": 0.01}[name]

@@ -45,7 +45,14 @@ def test_every_option_and_choice_is_documented(name):
 
 @pytest.mark.parametrize(
     "kind",
-    [api.PowerLawResult, api.ScaledIResult, api.RMSynthesisResult, api.SignificanceResult, SimulationRow],
+    [
+        api.FitResult,
+        api.PowerLawResult,
+        api.ScaledIResult,
+        api.RMSynthesisResult,
+        api.SignificanceResult,
+        SimulationRow,
+    ],
 )
 def test_every_column_is_documented(kind):
     lines = (

@@ -16,6 +16,7 @@ from qufit.simulation.study import Study, StudyKeywords
 from testbed.files import ROOT
 
 KEYWORDS = {
+    "fit": "leakage",
     "fit_powerlaw": "rm_range",
     "fit_scaled_i": "fix_eta",
     "rm_synthesis": "threshold",

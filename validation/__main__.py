@@ -6,7 +6,17 @@ from operator import call
 
 from qufit.parallel import Workers
 from testbed.checks import failures, markdown
-from validation import archives, coverage, false_alarms, global_maximum, noise, processed, scaled_i, shapes
+from validation import (
+    archives,
+    components,
+    coverage,
+    false_alarms,
+    global_maximum,
+    noise,
+    processed,
+    scaled_i,
+    shapes,
+)
 
 SUITES = {
     "global-maximum": global_maximum.cases,
@@ -23,6 +33,10 @@ SUITES = {
     "scintillating-archives": shapes.archive_cases,
     "leakage": shapes.leakage_cases,
     "leakage-alone": shapes.leakage_alone_cases,
+    "fit-maximum": components.maximum_cases,
+    "fit-thin": components.thin_cases,
+    "fit-pair": components.pair_cases,
+    "fit-coverage": components.coverage_cases,
     "scaled-i": scaled_i.cases,
     "scaled-i-references": scaled_i.reference_cases,
     "single-rm": scaled_i.single_rm_cases,

@@ -13,7 +13,7 @@ from qufit import __version__
 from qufit.errors import OptionError, QufitError
 from qufit.report.numbers import printable
 
-COMMANDS = ("fit-powerlaw", "fit-scaled-i", "rmsynth", "significance", "simulate", "extract")
+COMMANDS = ("fit", "fit-powerlaw", "fit-scaled-i", "rmsynth", "significance", "simulate", "extract")
 
 
 class _Program(click.Group):

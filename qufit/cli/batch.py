@@ -1,4 +1,4 @@
-"""The run that the four fitting commands share: settle the outputs, fit every input, report."""
+"""The run that the fitting commands share: settle the outputs, fit every input, report."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from qufit.cli.options import belonging_to, given
 from qufit.cli.work import Input, SideFile, Work
 from qufit.errors import OptionError, ReadError
 from qufit.estimators.columns import LeakageColumns
-from qufit.estimators.results import Result
+from qufit.estimators.results import FitResult, Result
 from qufit.options import FitOptions
 from qufit.parallel import WorkerError, Workers
 from qufit.readers import STDIN, source_name
@@ -90,6 +90,9 @@ def run_batch(
     unused += [] if {"iono_table", "ionex"} & set(ionosphere) else ["ionosphere"]
     unused += [] if keywords.get("trials") else ["p_monte_carlo", "p_monte_carlo_lo", "p_monte_carlo_hi"]
     unused += [] if "leakage" in arguments else list(LeakageColumns.__annotations__)
+    unused += [
+        name for name in columns_of(result_type) if name.startswith("clean_") and not keywords.get("clean")
+    ]
     failed = [row["status"] != "ok" for row in rows]
     if not (all(failed) and destination.format == "table" and destination.path is None):
         destination.send_report(Report(columns_of(result_type, unused), rows, settings), _render)
@@ -104,8 +107,11 @@ def _render(report: Report) -> RenderableType:
 
 
 def _draw(kind: str, spectrum: Spectrum, result: Result) -> bytes:
+    from qufit.report.plots.components import plot_components
     from qufit.report.plots.fit import plot_fit
 
+    if isinstance(result, FitResult) and spectrum.phase_resolved is None:
+        return plot_components(spectrum, result, kind)
     return plot_fit(spectrum, result, kind)
 
 
@@ -161,6 +167,7 @@ def _inputs(paths: Sequence[str], stems: Sequence[str]) -> Iterator[Input]:
 
 def _say_messages(rows: Sequence[Row], file: str) -> None:
     """Errors a line each; a warning that all of a file's spectra share, once."""
+    rows = [row for row in rows if row.get("component", 1) == 1]
     warnings = {row["message"] for row in rows if row["status"] == "ok"}
     shared = len(rows) > 1 and len(warnings) == 1
     if shared and (message := warnings.pop()):

@@ -84,7 +84,7 @@ class Destination:
             else Console(file=io.StringIO(), width=80, markup=False, highlight=False, force_terminal=False)
         )
         with console.capture() as captured:
-            console.print(content)
+            console.print(content, crop=False)
         text = "".join(line.rstrip() + "\n" for line in captured.get().splitlines())
         charset = "utf-8" if self.path else sys.stdout.encoding
         if "utf" not in charset.lower():

@@ -13,7 +13,7 @@ from qufit.readers import iter_spectra
 from qufit.readers.options import ReadOptions
 from qufit.readers.tables.assemble import Unreadable
 from qufit.report.files.writing import PART_MARK, UniqueNames, safe_name, write_whole
-from qufit.report.rows import Row, error_row
+from qufit.report.rows import Row, error_row, rows_of
 from qufit.spectrum import Spectrum
 
 Drawing = Callable[[Spectrum, Result], bytes]
@@ -58,26 +58,24 @@ class Work:
                 try:
                     if isinstance(spectrum, Unreadable):
                         raise spectrum.error
-                    rows.append(self._fit(spectrum, name))
+                    rows += self._fit(spectrum, name)
                 except Exception as error:
                     rows.append(error_row(origin.source, describe_failure(error), origin.name))
         except Exception as error:  # whatever one file does, the rest of the batch goes on
             rows.append(error_row(item.source, describe_failure(error)))
         return rows
 
-    def _fit(self, spectrum: Spectrum, name: str) -> Row:
+    def _fit(self, spectrum: Spectrum, name: str) -> list[Row]:
         result = self.estimator(spectrum, **self.keywords)
-        row = vars(result).copy()
+        rows = rows_of(result)
         for side in self.side_files:
             try:
                 write_whole(side.path(name), side.make(spectrum, result))
             except Exception as error:  # the fit stands, so its numbers stay in the row
                 cause = describe_failure(error)
-                row |= {
-                    "status": "error",
-                    "message": cause if isinstance(error, WriteError) else f"no {side.suffix} file: {cause}",
-                }
-        return row
+                message = cause if isinstance(error, WriteError) else f"no {side.suffix} file: {cause}"
+                rows = [row | {"status": "error", "message": message} for row in rows]
+        return rows
 
 
 def describe_failure(error: Exception) -> str:

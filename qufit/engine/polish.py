@@ -32,10 +32,12 @@ class Likelihood(Protocol[P]):
         """Ever shorter steps uphill in the free parameters, down to one too short to matter."""
 
 
-def climb(likelihood: Likelihood[P], start: Vector, bounds: Bounds) -> P:
-    """The local maximum above `start`."""
+def climb(
+    likelihood: Likelihood[P], start: Vector, bounds: Bounds, enough: float = 0.0, steps: int = 200
+) -> P:
+    """The local maximum above `start`. A rough one stops after a step that gains less than `enough`."""
     point = likelihood.at(*clamp(start, bounds))
-    for _ in range(200):
+    for _ in range(steps):
         free = movable(point, bounds)
         for step in likelihood.steps(point, free) if free else ():
             trial = likelihood.at(*moved(point.at, free, step, bounds))
@@ -45,7 +47,9 @@ def climb(likelihood: Likelihood[P], start: Vector, bounds: Bounds) -> P:
             break
         if trial.at == point.at:
             break
-        point = trial
+        point, rise = trial, trial.gain - point.gain
+        if 0 <= rise < enough:
+            break
     return point
 
 

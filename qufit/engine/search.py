@@ -89,7 +89,7 @@ class Grid:
                     self.blocks += [(block, segment) for block in self._cover(near, fine)]
         # S^2 - |D|^2 shrinks with the balance, and the transform must stay accurate beside it.
         tolerance = 10.0 ** math.floor(math.log10(max(2e-3 * balance, 1e-11)))
-        self._held = _held_directions(design, self.rows[0]) if len(design.curves) > 1 else None
+        self._held = held_directions(design, self.rows[0], 1) if len(design.curves) > 1 else None
         self.transform = Transform(design, self.rows, tolerance if self._held is None else 1e-10)
         self._matrices: dict[Block, tuple[Floats, Complexes | None]] = {}
 
@@ -166,9 +166,9 @@ class Grid:
         return found
 
 
-def _held_directions(design: Design, at: Vector) -> tuple[Complexes, Complexes]:
-    """Orthonormal spectra whose real multiples make up all components but the first, and the same weighted."""
-    values = design.values(at)[1:]
+def held_directions(design: Design, at: Vector, start: int) -> tuple[Complexes, Complexes]:
+    """Orthonormal spectra whose real multiples make up the components from `start` on, and the same weighted."""
+    values = design.values(at)[start:]
     basis = np.concatenate([values, 1j * values])
     powers, vectors = np.linalg.eigh(basis.view(float) @ design.weigh(basis).view(float).T)
     distinct = powers > 1e-12 * powers[-1]

@@ -100,26 +100,30 @@ def shared_columns(
     misfit: Misfit,
     flags: Flags,
     solution: Solution | None = None,
+    axis: int = RM,
 ) -> SharedColumns:
-    """Give `solution` when the parameters to report are not the fit's own."""
+    """Give `solution` when the parameters to report are not the fit's own. `axis` is that of the row's RM."""
     channels, solution = fit.channels, solution or Solution.of(fit)
-    options, origin, rm = channels.options, channels.origin, solution.at[RM]
+    options, origin, rm = channels.options, channels.origin, solution.at[axis]
     found = channels.found
-    flags = flags | {
-        "not_single_rm": misfit.angle,
-        "spectrum_mismatch": misfit.shape,
-        "dominant_channel": _few_decide(channels),
-        "interference": found.rejected_hz.size > 0,
-        "uneven_noise": found.level is not None,
-        "correlated_noise": found.correlation is not None,
-    }
+    flags = (
+        {"not_single_rm": misfit.angle}
+        | flags
+        | {
+            "spectrum_mismatch": misfit.shape,
+            "dominant_channel": _few_decide(channels),
+            "interference": found.rejected_hz.size > 0,
+            "uneven_noise": found.level is not None,
+            "correlated_noise": found.correlation is not None,
+        }
+    )
     if detection.n_sigma < options.threshold:
         flags["not_detected"] = True
     else:
         flags["channel_depolarization"] = (
             not options.channel_average and _channel_loss(fit, rm) > _MAX_CHANNEL_LOSS
         )
-        flags["possible_leakage"] = not options.leakage and could_be_leakage(fit, rm_err)
+        flags["possible_leakage"] = not options.leakage and could_be_leakage(fit, rm, rm_err)
         if channels.noise_dof is not None:
             scatter = eta if options.fix_eta is None else math.sqrt(fit.chi2 / (2 * channels.pol.size))
             flags["poor_fit"] = scatter * math.sqrt(misfit.across if misfit.shape else 1.0) > _MAX_ETA

@@ -71,16 +71,16 @@ def weak_problem(channels: Channels) -> Problem:
 def powerlaw_fit(spectrum: Spectrum, options: FitOptions, *, flat: bool = False, joint: bool = True) -> Fit:
     needs_i = options.leakage and spectrum.i is not None and bool((np.abs(spectrum.i) > 0).any())
     build = flat_problem if flat else powerlaw_problem
-    return _fit(spectrum, options, build, powerlaw_problem, needs_i=needs_i, joint=joint)
+    return fit_one_rm(spectrum, options, build, powerlaw_problem, needs_i=needs_i, joint=joint)
 
 
 def template_fit(spectrum: Spectrum, options: FitOptions, *, as_paper: bool = False) -> Fit:
     """`as_paper` keeps the observed I, and the plain sum over a pulse."""
     build = observed_i_problem if as_paper else template_problem
-    return _fit(spectrum, options, build, build, needs_i=True, joint=not as_paper)
+    return fit_one_rm(spectrum, options, build, build, needs_i=True, joint=not as_paper)
 
 
-def _fit(
+def fit_one_rm(
     spectrum: Spectrum,
     options: FitOptions,
     build: Builder,

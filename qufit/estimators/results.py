@@ -3,14 +3,14 @@
 from dataclasses import InitVar, dataclass, field
 from typing import TypeVar
 
-from qufit.estimators.solution import Solution
+from qufit.estimators.solution import MixtureSolution, Ranked, Solution
 
 FLAGS = {
     "not_detected": "no detection: the RM is the highest noise peak, not a measurement",
     "rm_at_edge": "the peak is on an edge of the RM range; widen --rm-range",
     "alpha_at_edge": "the peak is on an edge of the alpha range; widen --alpha-range",
     "multiple_peaks": "another peak fits about as well; the interval covers only this one",
-    "not_single_rm": "the angle departs from one RM; rmsynth --plot shows what else is there",
+    "not_single_rm": "the angle departs from one RM; qufit fit finds the components",
     "channel_depolarization": "over 5% of the signal is lost within channels; use --channel-average",
     "faint_stokes_i": "Stokes I is too faint to fix the polarized fraction",
     "frac_pol_above_one": "the polarized fraction is well above 1; check Stokes I and its unit",
@@ -27,9 +27,12 @@ FLAGS = {
     "uneven_noise": "the noise varies across the band unlike the stated errors, which were corrected",
     "correlated_noise": "the noise of nearby channels is correlated; errors and significance allow for it",
     "spectrum_mismatch": (
-        "the spectrum is not this model's shape, so the flux is rough; try fit-scaled-i, or fit-powerlaw"
+        "the spectrum is not this model's shape, so the flux is rough; try fit-scaled-i, or qufit fit"
     ),
     "possible_leakage": "Stokes I leaking into Q and U at RM 0 would look the same; --leakage fits beyond it",
+    "unphysical": "the components cancel each other, or hide more polarized flux than there can be",
+    "ambiguous_model": "the runner-up fits about as well; the errors hold only if this model is the right one",
+    "incomplete_model": "the residuals still hold a signal; try a higher --max-components, or --model auto",
     "unsafe_limit": "the residuals hold a signal that this model misses, so the upper limit does not hold",
 }
 
@@ -165,6 +168,68 @@ class ScaledIResult(Result):
 
 
 @dataclass(frozen=True, kw_only=True)
+class FitResult(Result):
+    """One component of the model that `fit` found. The result itself is the strongest."""
+
+    model: str
+    shape: str
+    n_components: int
+    component: int
+    kind: str
+    ref_freq_mhz: float
+    rm_err: float
+    rm_lo: float
+    rm_hi: float
+    sigma_rm: float | None
+    sigma_rm_err: float | None
+    sigma_rm_lo: float | None
+    sigma_rm_hi: float | None
+    delta_rm: float | None
+    delta_rm_err: float | None
+    delta_rm_lo: float | None
+    delta_rm_hi: float | None
+    frac_pol: float | None
+    frac_pol_err: float | None
+    frac_pol_lo: float | None
+    frac_pol_hi: float | None
+    l_ref: float | None
+    l_ref_err: float | None
+    l_ref_lo: float | None
+    l_ref_hi: float | None
+    alpha: float | None
+    alpha_err: float | None
+    alpha_lo: float | None
+    alpha_hi: float | None
+    pa0_deg: float
+    pa0_deg_err: float
+    pa0_deg_lo: float
+    pa0_deg_hi: float
+    component_n_sigma: float
+    chi2: float
+    dof: int
+    bic: float
+    runner_up: str
+    delta_bic: float | None
+    residual_n_sigma: float
+    foreground_sigma_rm: float | None
+    foreground_sigma_rm_err: float | None
+    foreground_sigma_rm_lo: float | None
+    foreground_sigma_rm_hi: float | None
+
+    @property
+    def components(self) -> tuple["FitResult", ...]:
+        """The rows of all the components, the strongest first."""
+        assert isinstance(self.solution, MixtureSolution)
+        return tuple(self.solution.rows)
+
+    @property
+    def ranking(self) -> tuple[Ranked, ...]:
+        """The few best models, with this one first."""
+        assert isinstance(self.solution, MixtureSolution)
+        return self.solution.ranking
+
+
+@dataclass(frozen=True, kw_only=True)
 class RMSynthesisResult(Result):
     """The result of `rm_synthesis`."""
 
@@ -182,6 +247,9 @@ class RMSynthesisResult(Result):
     pa0_err_classic_deg: float
     l_debiased: float
     residual_n_sigma: float | None = added(None)
+    clean_rm: float | None = added(None)
+    clean_l_peak: float | None = added(None)
+    clean_second_moment: float | None = added(None)
 
 
 @dataclass(frozen=True, kw_only=True)

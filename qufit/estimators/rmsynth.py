@@ -15,8 +15,10 @@ from qufit.estimators.columns import peak_flags, shared_columns, uncertainty_giv
 from qufit.estimators.problems import powerlaw_fit, template_fit, weak_problem
 from qufit.estimators.results import RMSynthesisResult
 from qufit.estimators.scaled_i import stokes_i_flags, weak_assumptions_fail
-from qufit.options import ONE_SIGMA, FitKeywords, FitOptions, check_choice, with_keywords_of
+from qufit.estimators.solution import SynthesisSolution
+from qufit.options import ONE_SIGMA, FitKeywords, FitOptions, check_between, check_choice, with_keywords_of
 from qufit.spectrum import Spectrum
+from qufit.statistics.clean import clean as rm_clean
 from qufit.statistics.debiasing import EVERETT, GEORGE
 from qufit.statistics.fitting import RM, Detection, Fit, Problem, fitted_noise
 from qufit.statistics.intervals import Uncertainty
@@ -25,6 +27,7 @@ from qufit.statistics.residuals import examine
 
 Snr = TypeVar("Snr", float, Floats)
 WEIGHTINGS = ("variance", "uniform", "stokes-i")
+CLEAN_CUTOFF, CLEAN_GAIN = 5.0, 0.1
 _DEBIAS_SNR = 5.0
 _MAX_SPECTRUM_POINTS = 5_000_000
 
@@ -37,6 +40,13 @@ def classic_angle_err_deg(lambda2: Floats, snr: float) -> float:
     """The paper's err_chi (section 3.6)."""
     low, high = float(lambda2.min()), float(lambda2.max())
     return math.degrees(math.sqrt(1 + 3 * ((high + low) / (high - low)) ** 2)) / (2 * snr)
+
+
+def check_clean(cutoff: float, gain: float, fix_rm: float | None) -> None:
+    check_between("--clean-cutoff (sigma)", cutoff, 1, 1e9)
+    check_between("--clean-gain", gain, 0.01, 1)
+    if fix_rm is not None:
+        raise OptionError("--clean needs a range of RMs; drop --fix-rm")
 
 
 def synthesis_fits(weighting: str, spectrum: Spectrum, options: FitOptions) -> tuple[Fit, Fit]:
@@ -56,13 +66,21 @@ def synthesis_fits(weighting: str, spectrum: Spectrum, options: FitOptions) -> t
 
 @with_keywords_of(FitOptions)
 def rm_synthesis(
-    spectrum: Spectrum, *, weighting: str = WEIGHTINGS[0], **options: Unpack[FitKeywords]
+    spectrum: Spectrum,
+    *,
+    weighting: str = WEIGHTINGS[0],
+    clean: bool = False,
+    clean_cutoff: float = CLEAN_CUTOFF,
+    clean_gain: float = CLEAN_GAIN,
+    **options: Unpack[FitKeywords],
 ) -> RMSynthesisResult:
     """Find the peak of the RM spectrum. With `stokes-i` weighting its amplitude is a fraction of I.
 
     `variance` and `uniform` take the source's spectrum as flat; for a steep one `fit_powerlaw` is more precise.
-    The other options are those of `fit_powerlaw`, less the ones about alpha.
+    `clean` adds RM-CLEAN, down to `clean_cutoff` times the noise. The other options are those of `fit_powerlaw`,
+    less the ones about alpha.
     """
+    check_clean(clean_cutoff, clean_gain, options.get("fix_rm") if clean else None)
     fit, plain = synthesis_fits(weighting, spectrum, FitOptions(**options))
     channels, misfit = fit.channels, examine(plain)
     uncertainty = uncertainty_given(fit, misfit) if fit is plain else Uncertainty(fit)
@@ -90,8 +108,18 @@ def rm_synthesis(
     fwhm, snr = band.rmsf_fwhm(channels.freq_hz, channels.width_hz), max(snr, 1e-100)
     meaningful = snr >= _DEBIAS_SNR and detection.n_sigma >= channels.options.threshold
     bias = (GEORGE if fit.problem.free[RM] else EVERETT).excess
+    cleaned = (
+        rm_clean(plain if weighting == "stokes-i" else fit, _block(fit.problem), clean_cutoff, clean_gain)
+        if clean
+        else None
+    )
+    solution = SynthesisSolution(replace(fit.problem), fit.peak, fit.point.at, fit.point.amplitude, cleaned)
+    clean_rm, clean_peak = cleaned.peak if cleaned else (None, None)
     return RMSynthesisResult(
-        **shared_columns(fit, rm.err, eta, detection, misfit, flags),
+        **shared_columns(fit, rm.err, eta, detection, misfit, flags, solution),
+        clean_rm=clean_rm,
+        clean_l_peak=clean_peak,
+        clean_second_moment=cleaned.second_moment if cleaned else None,
         weighting=weighting,
         snr=snr,
         rmsf_fwhm=fwhm,
@@ -148,13 +176,17 @@ class RMSpectrum(NamedTuple):
     spread: Complexes  # the RM spread function, at each RM's offset from the middle of the range
 
 
-def rm_spectrum(problem: Problem) -> RMSpectrum:
-    """The RM spectrum over the whole range, excluded parts too, at about 12 points across a peak."""
-    design, segments = problem.design, problem.channels.rm_segments
+def _block(problem: Problem) -> Block:
+    """The whole range, excluded parts too, at about 12 points across a peak."""
+    segments = problem.channels.rm_segments
     half = math.ceil((segments[-1][1] - segments[0][0]) / problem.grid.step)
     if 2 * half > _MAX_SPECTRUM_POINTS:
-        raise DataError(f"the RM spectrum would have {2 * half:,} points; narrow --rm-range to write it")
-    block = Block(segments[0][0], (segments[-1][1] - segments[0][0]) / max(2 * half, 1), 2 * half + 1)
+        raise DataError(f"the RM spectrum would have {2 * half:,} points; narrow --rm-range")
+    return Block(segments[0][0], (segments[-1][1] - segments[0][0]) / max(2 * half, 1), 2 * half + 1)
+
+
+def rm_spectrum(problem: Problem) -> RMSpectrum:
+    design, block = problem.design, _block(problem)
     transform = Transform(design, np.zeros((1, 2)), 1e-9)
     norm, skew = transform.matrix_sums(block)
     sums = transform.data_sums(problem.surface(problem.channels.pol).weighted, block)
@@ -162,6 +194,6 @@ def rm_spectrum(problem: Problem) -> RMSpectrum:
         -2 * design.band.lambda2_centre * block.rms
     )
     weight = np.add(*problem.qu_weights) * (1.0 if problem.template is None else problem.template**2)
-    offsets = block._replace(start=-half * block.step)
+    offsets = block._replace(start=-(block.size // 2) * block.step)
     spread = fourier_sums(-2 * problem.channels.lambda2, (weight / weight.sum())[None], offsets, 1e-9)[0]
     return RMSpectrum(block.rms, pol, spread)

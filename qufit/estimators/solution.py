@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,10 +11,13 @@ from qufit.arrays import Complexes, Floats
 from qufit.band import lambda_squared
 from qufit.engine.algebra import Vector
 from qufit.engine.search import Peak
+from qufit.statistics.clean import Cleaned
 from qufit.statistics.fitting import Fit, Problem
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
+
+    from qufit.estimators.results import FitResult
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,3 +72,25 @@ class Solution:
     def _fluxes(self, whitened: Complexes) -> Complexes:
         unmix = self.problem.channels.unmix
         return whitened.ravel() if unmix is None else unmix @ whitened
+
+
+class Ranked(NamedTuple):
+    """One of the models that `fit` compared."""
+
+    model: str
+    shape: str
+    rms: tuple[float, ...]
+    chi2: float
+    n_parameters: int
+    delta_bic: float  # from that of the chosen model
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MixtureSolution(Solution):
+    ranking: tuple[Ranked, ...] = ()
+    rows: list[FitResult] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SynthesisSolution(Solution):
+    cleaned: Cleaned | None = None

@@ -25,6 +25,9 @@ class Factor(ABC):
     def derivatives(self, band: Band, *values: float) -> Sequence[Numbers]:
         """The value, each first derivative, then each second: for a and b, [f, a, b, aa, ab, bb]."""
 
+    def value(self, band: Band, *values: float) -> Numbers:
+        return self.derivatives(band, *values)[0]
+
 
 class Exponential:
     """The commonest factor, exp(parameter * rate), whose derivatives need no working out.
@@ -123,7 +126,7 @@ class Curve:
     def value(self, at: Sequence[float]) -> Complexes:
         value = self.exponentials(at)[0]
         for factor, axes in self._others:
-            value *= factor.derivatives(self.band, *(at[axis] for axis in axes))[0]
+            value *= factor.value(self.band, *(at[axis] for axis in axes))
         return value
 
     def envelopes(self, rows: Floats) -> Numbers:
@@ -134,7 +137,7 @@ class Curve:
         )
         for factor, axes in self._others:
             if 0 not in axes:
-                value = value * np.array([factor.derivatives(self.band, *row)[0] for row in rows[:, axes]])
+                value = value * np.array([factor.value(self.band, *row) for row in rows[:, axes]])
         return value
 
     def derivatives(self, at: Sequence[float]) -> Complexes:

@@ -4,10 +4,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from qufit.estimators.results import Result
+from qufit.estimators.results import FitResult, Result
 
 Row = dict[str, Any]
 _RM_UNIT = "rad / m2"
+_IN_RM = ("rm", "header_rm", "averaged_rm", "sigma_rm", "delta_rm", "foreground_", "clean_rm", "clean_second")
 
 
 @dataclass
@@ -28,11 +29,9 @@ class Report:
             return "d"
         if column == "header_dm":
             return "pc / cm3"
-        if column.startswith(("rm", "header_rm", "averaged_rm")) and not any(
-            word in column for word in ("pull", "coverage")
-        ):
+        if column.startswith(_IN_RM) and not any(word in column for word in ("pull", "coverage")):
             return _RM_UNIT
-        if column.startswith(("l_", "q_ref", "u_ref")):
+        if column.startswith(("l_", "q_ref", "u_ref", "clean_l_")):
             # A column has one unit, so there is none to give when the inputs differ; each row has its own.
             found = {flux_unit(row) for row in self.rows if row.get("status") == "ok"}
             return found.pop() if len(found) == 1 else ""
@@ -52,6 +51,13 @@ def columns_of(kind: Any, without: Iterable[str] = ()) -> dict[str, type]:
     order = [name for name in types if name not in last] + last
     added = {item.name for item in fields(kind) if item.metadata.get("added")}
     return {name: types[name] for name in sorted(order, key=added.__contains__) if name not in set(without)}
+
+
+def rows_of(result: Result) -> list[Row]:
+    """One for each component. A row may hold more than its columns, for the terminal."""
+    if isinstance(result, FitResult):
+        return [vars(row) | {"ranking": result.ranking} for row in result.components]
+    return [vars(result).copy()]
 
 
 def error_row(source: str, message: str, name: str = "") -> Row:

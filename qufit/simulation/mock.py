@@ -9,6 +9,8 @@ import numpy as np
 from qufit.arrays import Complexes, Floats
 from qufit.band import sinc
 from qufit.channels import Channels
+from qufit.errors import DataError
+from qufit.simulation.components import MockComponent, mixed_signal
 from qufit.spectrum import Spectrum
 
 
@@ -23,6 +25,8 @@ class MockSource:
     pa_deg: float
     frac_pol: float
     seed: int
+    components: tuple[MockComponent, ...] = ()  # in place of one thin one; `rm` is then the strongest's
+    foreground: float = 0.0
 
     @cached_property
     def band_noise(self) -> float:
@@ -35,10 +39,21 @@ class MockSource:
 
     @property
     def l_ref(self) -> float:
-        return self.snr * self.band_noise / float(self._shape.mean())
+        return (
+            self.snr * self.band_noise / float(np.abs(self._mixed if self.components else self._shape).mean())
+        )
+
+    @cached_property
+    def _mixed(self) -> Complexes:
+        mixed = mixed_signal(self.channels, self.components, self.foreground)
+        if not np.abs(mixed).mean() > 1e-12:
+            raise DataError("nothing of the components is left in this band; make their widths smaller")
+        return mixed
 
     @cached_property
     def signal(self) -> Complexes:
+        if self.components:
+            return self.l_ref * self._mixed
         channels = self.channels
         pol: Complexes = (
             self.l_ref * self._shape * np.exp(2j * (math.radians(self.pa_deg) + self.rm * channels.lambda2))
@@ -80,7 +95,13 @@ class MockSource:
         )
 
     def truth(self) -> dict[str, float]:
-        return {
+        known = {"foreground_sigma_rm": self.foreground} if self.foreground else {}
+        for number, (part, flux, pa_deg) in enumerate(self.components, start=1):
+            share = flux / sum(each.flux for each in self.components)
+            own = {"rm": part.rm, "sigma_rm": part.sigma_rm, "delta_rm": part.delta_rm, "alpha": part.alpha}
+            own |= {"pa0_deg": pa_deg, "frac_pol": share * self.frac_pol}
+            known |= {f"{part.kind}{number}_{name}": value for name, value in own.items()}
+        return known | {
             "rm": self.rm,
             "alpha": self.alpha,
             "pa0_deg": self.pa_deg,

@@ -24,6 +24,7 @@ from qufit.options import (
 from qufit.parallel import WorkerError, Workers
 from qufit.readers import read_spectra
 from qufit.simulation.bands import BANDS, even_channels
+from qufit.simulation.components import MockComponent, parse_component
 from qufit.simulation.mock import MockSource
 from qufit.simulation.summary import SimulationRow, Trials, inverse_gaussian, summarise
 from qufit.simulation.trials import METHODS_OF, TRIAL_COLUMNS, Batch, run_batch
@@ -51,6 +52,8 @@ class StudyKeywords(FitKeywords, total=False):
     trials: int
     seed: int
     edge_rule: str
+    component: Sequence[str]
+    foreground_sigma_rm: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +73,8 @@ class Study(FitOptions):
     trials: int = 1000
     seed: int = 0
     edge_rule: str = EDGE_RULES[0]
+    component: Sequence[str] = ()
+    foreground_sigma_rm: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -97,8 +102,17 @@ class Study(FitOptions):
         check_between("--frac-pol", self.frac_pol, 1e-6, 1)
         check_choice("--model", self.model, list(METHODS_OF))
         check_choice("--edge-rule", self.edge_rule, EDGE_RULES)
-        if self.clip is not None or self.rm_iono is not None:
-            raise OptionError("mock spectra have no interference or ionosphere; drop clip and rm_iono")
+        if self.clip is not None or self.rm_iono is not None or self.leakage:
+            raise OptionError(
+                "mock spectra have no interference, ionosphere or leakage; drop clip, rm_iono and leakage"
+            )
+        check_between("--foreground-sigma-rm", self.foreground_sigma_rm, 0, MAX_RM)
+        self.components()
+
+    def components(self) -> tuple[MockComponent, ...]:
+        texts = [self.component] if isinstance(self.component, str) else self.component
+        texts = texts or ["thin"] * bool(self.foreground_sigma_rm)
+        return tuple(parse_component(text, self.rm, self.alpha, self.pa) for text in texts)
 
     @property
     def snrs(self) -> tuple[float, ...]:
@@ -128,8 +142,22 @@ class Study(FitOptions):
             assert self.freq_range is not None and self.nchan is not None
             spectrum = even_channels(self.freq_range, self.nchan)
         channels = Channels.of(spectrum, options)
+        components, rm, pa = self.components(), self.rm, self.pa
+        if components:
+            strongest = max(components, key=lambda each: each.flux)
+            rm, pa = strongest.part.rm, strongest.pa_deg
         return [
-            MockSource(channels, snr, self.alpha, self.rm, self.pa, self.frac_pol, self.seed)
+            MockSource(
+                channels,
+                snr,
+                self.alpha,
+                rm,
+                pa,
+                self.frac_pol,
+                self.seed,
+                components,
+                self.foreground_sigma_rm,
+            )
             for snr in self.snrs
         ]
 
@@ -137,9 +165,13 @@ class Study(FitOptions):
         """Ways in which the search cannot find the source that is injected."""
         found = []
         if self.fix_rm is None and not any(
-            low <= self.rm <= high for low, high in source.channels.rm_segments
+            low <= source.rm <= high for low, high in source.channels.rm_segments
         ):
             found.append("the injected RM is outside the range searched; set --rm-range")
+        if source.foreground or [each.part.kind for each in source.components] not in ([], ["thin"]):
+            found.append(
+                "the table is for a fit of one thin component; give the files of --write-spectra to qufit fit"
+            )
         low, high = self.alpha_range
         if self.model == "powerlaw" and self.fix_alpha is None and not low < self.alpha < high:
             found.append("the injected alpha is not inside the range searched; set --alpha-range")

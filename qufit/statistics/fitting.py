@@ -15,7 +15,7 @@ from qufit.band import Band
 from qufit.channels import Channels
 from qufit.engine.design import Design
 from qufit.engine.likelihood import Surface
-from qufit.engine.search import Grid, Peak, Region, Search, Trials
+from qufit.engine.search import Grid, Peak, Region, Search, Trials, held_directions
 from qufit.models.faraday import thin
 from qufit.models.model import Component, Model
 from qufit.models.shapes import PowerLaw
@@ -51,6 +51,7 @@ class Problem:
     weights: tuple[Floats, Floats] | None = None
     penalty: tuple[Floats, Complexes] | None = None
     template_error: float | None = None
+    n_sources: int = 1  # the components after these are the instrument's
 
     @property
     def qu_weights(self) -> tuple[Floats, Floats]:
@@ -172,26 +173,39 @@ class Fit:
         return Search(self.problem.grid, self.surface)
 
     def predicted(self, channels: Channels, *, shaped: bool = True) -> tuple[Complexes, Complexes]:
-        """The first component, and the sum of any others, in channels that the fit may have left out."""
+        """The source, and the sum of any other components, in channels that the fit may have left out."""
         problem, amplitude = self.problem, self.point.amplitude
         band = problem.design.band.moved_to(channels.freq_hz, channels.lambda2, channels.averaging)
         values = np.array([curve.value(self.point.at) for curve in problem.model.curves(band)])
         if shaped:
             values *= problem.template_in(channels)
         shape = channels.pol.shape
-        return (amplitude[:, :1] @ values[:1]).reshape(shape), (amplitude[:, 1:] @ values[1:]).reshape(shape)
+        own, rest = slice(problem.n_sources), slice(problem.n_sources, None)
+        return (amplitude[:, own] @ values[own]).reshape(shape), (amplitude[:, rest] @ values[rest]).reshape(
+            shape
+        )
 
     @cached_property
     def gain(self) -> float:
-        """The fall in chi^2 that the first component brings, beyond any others."""
-        if len(self.point.values) == 1:
+        """The fall in chi^2 that the source brings, beyond any other components."""
+        if len(self.point.values) == self.problem.n_sources:
             return self.point.gain
-        return max(self.point.gain - self.problem.grid.split(self.surface.weighted)[0], 0.0)
+        held = held_directions(self.problem.design, self.point.at, self.problem.n_sources)[0]
+        return max(
+            self.point.gain - float(np.sum((self.surface.weighted.view(float) @ held.view(float).T) ** 2)),
+            0.0,
+        )
+
+    @cached_property
+    def source(self) -> Complexes:
+        """(group, channel), before any template."""
+        own = slice(self.problem.n_sources)
+        return self.point.amplitude[:, own] @ self.point.values[own]
 
     @cached_property
     def turn(self) -> Complexes:
         """The direction of the whitened source in each channel, with a length of 1."""
-        source = self.channels.whiten(self.point.amplitude[:, :1] * self.point.values[0] + 1e-100)
+        source = self.channels.whiten(self.source + 1e-100)
         turn: Complexes = (source * (1 / np.abs(source))).reshape(self.residual.shape)
         return turn
 
@@ -217,7 +231,7 @@ class Fit:
         ratio = 1.0
         if channels.i_variance is not None:
             ratio = float(np.mean(channels.i_variance / channels.mean_variance)) / self.noise.eta**2
-        return 1 + float(ratio * np.mean(np.abs(self.point.amplitude[:, 0]) ** 2))
+        return 1 + float(ratio * np.vdot(self.source, self.source).real / self.source.size)
 
     @cached_property
     def excess(self) -> float:

@@ -37,14 +37,14 @@ class Quantity(NamedTuple):
 
 
 class Uncertainty:
-    """`across` is the variance across the model's angle over that of all the residuals.
+    """`across` is the variance across the model's angle over that of all the residuals; `along` likewise.
 
     Give it when the model's shape cannot be trusted. Then, and for correlated noise, each error is found from
     how its quantity responds to the noise in each channel (the sandwich), which holds for any shape.
     """
 
-    def __init__(self, fit: Fit, across: float | None = None) -> None:
-        self.fit, self.point, self.across = fit, fit.point, across
+    def __init__(self, fit: Fit, across: float | None = None, along: float = 1.0) -> None:
+        self.fit, self.point, self.across, self.along = fit, fit.point, across, along
         self.robust = across is not None or fit.channels.found.correlation is not None
         noise = fit.noise
         self.one_sigma, self.factor = noise.factor(ONE_SIGMA), noise.factor(fit.channels.options.confidence)
@@ -123,13 +123,17 @@ class Uncertainty:
     def err(self, quantity: Quantity) -> float:
         return self.one_sigma * math.sqrt(self._moments(quantity)[0])
 
-    def spread(self, quantity: Quantity, axis: int) -> tuple[float, float, float]:
+    def spread(self, quantity: Quantity, axis: int | None) -> tuple[float, float, float]:
         """The error, and the interval's reach below and above, of a quantity that is tied to one parameter.
 
         The part that follows that parameter takes the shape of its profile interval, and the rest is added in
-        quadrature.
+        quadrature. With no `axis`, it is the parameter that the quantity follows most.
         """
         variance, covariances = self._moments(quantity)
+        if axis is None:
+            axis = int(
+                np.argmax([c * c / (self._plain[k][k] or math.inf) for k, c in enumerate(covariances)])
+            )
         slope = covariances[axis] / (self._plain[axis][axis] or math.inf)
         rest = self.factor * math.sqrt(max(variance - slope**2 * self.covariance[axis][axis], 0.0))
         down, up = sorted(slope * (end - self.point.at[axis]) for end in self.ends(axis))
@@ -168,6 +172,7 @@ class Uncertainty:
         )
         influence = direct + np.tensordot(np.divide(covariances, self.variance), self._responses, 1)
         turned = fit.channels.whiten(fit.problem.shaped(influence)) * fit.turn.conj()
+        turned.real *= math.sqrt(self.along)
         turned.imag *= math.sqrt(self.across or 1.0)
         return (
             fit.noise.variance

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qufit.statistics.fitting import RM, Fit
+from qufit.statistics.fitting import Fit
 from qufit.statistics.intervals import Quantity, Uncertainty
 
 _LARGEST = 0.1  # of I, for the leakage of a working instrument
@@ -22,7 +22,7 @@ def fitted_leakage(uncertainty: Uncertainty) -> list[tuple[float, float]]:
     return found
 
 
-def could_be_leakage(fit: Fit, rm_err: float) -> bool:
+def could_be_leakage(fit: Fit, rm: float, rm_err: float) -> bool:
     """Whether a small leakage would do as well as the source, or any leakage far better."""
     channels = fit.channels
     if channels.stokes_i is None:
@@ -32,7 +32,7 @@ def could_be_leakage(fit: Fit, rm_err: float) -> bool:
     norm_q, norm_u = float(weighted_q @ i) + 1e-300, float(weighted_u @ i) + 1e-300
     q, u = pol.real @ weighted_q / norm_q, pol.imag @ weighted_u / norm_u
     lead = (fit.point.gain - float(q @ q * norm_q + u @ u * norm_u)) / (fit.noise.variance * fit.excess)
-    at_zero = abs(fit.point.at[RM]) < _SIGMA * rm_err
+    at_zero = abs(rm) < _SIGMA * rm_err
     if not at_zero and abs(lead) > _SIGMA**2:
         return lead < 0 and bool(channels.options.exclude_rm or channels.options.rm_range)
     fractions = q + 1j * u if channels.unmix is None else channels.unmix @ (q + 1j * u)

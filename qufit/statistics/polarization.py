@@ -12,26 +12,30 @@ from qufit.statistics.intervals import Estimate, Quantity, Uncertainty, angle_es
 
 
 class Polarization:
-    """A model's first component at the reference frequency.
+    """One component at the reference frequency, before any depolarization; by default the first.
 
     For a joint fit over pulse phase, the flux is the sum over the phase groups of each one's debiased
     polarized flux, and the angle is that of the group with the highest S/N.
     """
 
-    def __init__(self, uncertainty: Uncertainty) -> None:
-        self.uncertainty = uncertainty
+    def __init__(
+        self, uncertainty: Uncertainty, index: int = 0, rm_axis: int = RM, alpha_axis: int = ALPHA
+    ) -> None:
+        self.uncertainty, self.rm_axis, self.alpha_axis = uncertainty, rm_axis, alpha_axis
         fit = uncertainty.fit
-        band, self.rm = fit.problem.design.band, fit.point.at[RM]
+        band, self.rm = fit.problem.design.band, fit.point.at[rm_axis]
+        self._simple = len(fit.point.at) == 2  # then the flux follows alpha, and the angle RM
         self.by_log_size, self.by_phase = np.zeros((2, *fit.point.amplitude.shape), dtype=complex)
-        size, self.phase, self.by_log_size[:, 0], self.by_phase[:, 0] = _size_and_phase(fit)
+        size, self.phase, self.by_log_size[:, index], self.by_phase[:, index] = _size_and_phase(fit, index)
         self.lever = math.log(fit.channels.ref_freq_hz) - band.log_freq_centre
-        self.flux = size * math.exp(fit.point.at[ALPHA] * self.lever)
+        self.flux = size * math.exp(fit.point.at[alpha_axis] * self.lever)
         self.lambda2_centre = band.lambda2_centre
         self.ref_lambda2 = (SPEED_OF_LIGHT / fit.channels.ref_freq_hz) ** 2
 
     def amplitude(self, scale_error: float = 0.0) -> Estimate:
         """The flux. Its interval is built on the logarithm, in which it is linear in alpha."""
-        err, below, above = self.uncertainty.spread(Quantity(self.by_log_size, {ALPHA: self.lever}), ALPHA)
+        quantity = Quantity(self.by_log_size, {self.alpha_axis: self.lever})
+        err, below, above = self.uncertainty.spread(quantity, ALPHA if self._simple else None)
         flux, reach = self.flux, self.uncertainty.factor * scale_error
         err, below, above = math.hypot(err, scale_error), math.hypot(below, reach), math.hypot(above, reach)
         return Estimate(flux, flux * err, flux * math.exp(-below), flux * math.exp(min(above, 100.0)))
@@ -39,7 +43,9 @@ class Polarization:
     def angle(self, lambda2: float = 0.0) -> Estimate:
         """The angle at a wavelength squared, by default the intrinsic one."""
         lever = 2 * (lambda2 - self.lambda2_centre)
-        spread = self.uncertainty.spread(Quantity(self.by_phase, {RM: lever}), RM)
+        spread = self.uncertainty.spread(
+            Quantity(self.by_phase, {self.rm_axis: lever}), RM if self._simple else None
+        )
         return angle_estimate(self.phase + self.rm * lever, *spread)
 
     def stokes(self) -> list[tuple[float, Quantity]]:
@@ -51,18 +57,18 @@ class Polarization:
                 value,
                 Quantity(
                     value * self.by_log_size + turn * self.by_phase,
-                    {RM: turn * lever, ALPHA: value * self.lever},
+                    {self.rm_axis: turn * lever, self.alpha_axis: value * self.lever},
                 ),
             )
             for value, turn in ((pol.real, -pol.imag), (pol.imag, pol.real))
         ]
 
 
-def _size_and_phase(fit: Fit) -> tuple[float, float, Complexes | complex, Complexes | complex]:
+def _size_and_phase(fit: Fit, index: int) -> tuple[float, float, Complexes | complex, Complexes | complex]:
     """The amplitude's size and phase, and the gradients of ln(size) and of the phase."""
     unmix = fit.channels.unmix
     if unmix is None:
-        amplitude: complex = fit.point.amplitude.item(0)
+        amplitude: complex = fit.point.amplitude.item(index)
         inverse = 1 / (amplitude or 1e-100).conjugate()
         return abs(amplitude), cmath.phase(amplitude), inverse, 1j * inverse
     fluxes = unmix @ fit.point.amplitude[:, 0]

@@ -41,7 +41,7 @@ def examine(fit: Fit, problem: Problem | None = None, residual: Complexes | None
     if not min(surface.chi2_null, fit.chi2) > 1e-18 * channels.chi2(channels.pol):
         return Misfit(0.0)  # noise-free data leave only rounding
     grid = problem.grid_at(fit.point.at[ALPHA])
-    channels = _less_wide_correlation(fit)
+    channels = less_wide_correlation(fit)
     spent = min(fit.n_parameters, 2 * turned.size - 2 * channels.n_groups - 3)
 
     def sigma(gain: float, chi2: float) -> float:
@@ -74,7 +74,12 @@ def examine(fit: Fit, problem: Problem | None = None, residual: Complexes | None
 
 def _bend(fit: Fit, along: Floats) -> float:
     """The residuals along the one shape that matters to RM's error: more or less flux at the band's ends."""
-    band, size = fit.problem.design.band, np.abs(fit.problem.shaped(fit.point.values[0]))
+    band, size = (
+        fit.problem.design.band,
+        np.abs(
+            fit.problem.shaped(fit.source.sum(axis=0) if fit.problem.n_sources > 1 else fit.point.values[0])
+        ),
+    )
     size = size * np.sqrt(fit.channels.weight_q + fit.channels.weight_u)
     power = size * size / (size @ size)
     bend = (band.x - power @ band.x) ** 2
@@ -89,7 +94,7 @@ def _bend(fit: Fit, along: Floats) -> float:
     )
 
 
-def _less_wide_correlation(fit: Fit) -> Channels:
+def less_wide_correlation(fit: Fit) -> Channels:
     """Beside a source, a wide correlation is as likely its own structure. Errors allow for it; this test must not."""
     channels, correlation = fit.channels, fit.channels.found.correlation
     if correlation and len(correlation.rho) > _WIDEST_SMOOTHING and fit.detection.n_sigma >= SECURE_SIGMA:

@@ -20,6 +20,7 @@ _LEAST_SNR = 5.0
 class Template(NamedTuple):
     values: Floats
     error: float  # of its scale, as a share
+    variance: Floats  # of each value about the true I, roughly
 
 
 def i_variance(channels: Channels) -> Floats:
@@ -56,7 +57,7 @@ def denoised(channels: Channels) -> Template | None:
     error = math.sqrt(float((weight * template) ** 2 @ variance) * _excess(channels, 1e9))
     if not overlap > _LEAST_SNR * error:
         return None
-    return Template(template * overlap / float(weight @ template**2), error / overlap)
+    return Template(template * overlap / float(weight @ template**2), error / overlap, shared[best])
 
 
 def _excess(channels: Channels, width: float) -> float:

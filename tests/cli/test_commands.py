@@ -226,7 +226,7 @@ def test_a_config_cannot_defeat_the_command_line_through_another_option(qufit):
     [
         ("formt = 'csv'", "did you mean format"),
         ("[rmsynth]\nweights = 1", "no option 'weights'"),
-        ("[fit]\njobs = 1", "not a command"),
+        ("[fits]\njobs = 1", "not a command"),
         ("format = 'xml'", "not valid"),
         ("[rmsynth]\njobs = 1.5", "not valid"),
         ("[rmsynth]\nrm_range = [1]", "not valid"),

@@ -55,6 +55,13 @@ def _option(name: str, text: str, **settings: Any) -> Callable[[options.Function
 @_option("--rm", "Injected RM, in rad/m².", type=float, metavar="X")
 @_option("--pa", "Injected intrinsic angle, in degrees.", type=float, metavar="X")
 @_option("--frac-pol", "Injected polarized fraction, which sets Stokes I.", type=float, metavar="X")
+@click.option(
+    "--component",
+    multiple=True,
+    metavar="KIND:KEY=X,...",
+    help="A Faraday component, such as screen:rm=20,sigma_rm=6,flux=0.5,pa=30. Repeatable.",
+)
+@_option("--foreground-sigma-rm", "Of a screen in front of them all.", type=float, metavar="X")
 @_option("--model", "What to fit; scaled-i compares all its methods.", type=click.Choice(list(METHODS_OF)))
 @_option("--trials", "Spectra at each S/N.", type=int, metavar="N")
 @_option("--seed", "Of the noise.", type=int, metavar="S")
@@ -83,6 +90,7 @@ def command(**arguments: Any) -> None:
     try:
         sources = study.sources()
         warnings = study.warnings(sources[0])
+        _ = sources[0].signal
     except DataError as error:
         raise DataError(f"{arguments.get('like', 'the band')}: {error}") from None
     workers = Workers(arguments.get("jobs", 1), arguments.get("scheduler"))

@@ -11,6 +11,7 @@ from qufit.estimators.rmsynth import RMSpectrum
 from qufit.report.files.formats import encode
 from qufit.report.rows import Report
 from qufit.spectrum import Spectrum
+from qufit.statistics.clean import Cleaned
 
 
 def channel_columns(spectrum: Spectrum) -> dict[str, Floats]:
@@ -45,7 +46,7 @@ def encode_channels(columns: dict[str, Any], kind: str, header: dict[str, Any], 
     return "\n".join([*lines, *(layout % row for row in cells), ""]).encode()
 
 
-def encode_rm_spectrum(spectrum: RMSpectrum) -> bytes:
+def encode_rm_spectrum(spectrum: RMSpectrum, cleaned: Cleaned | None = None) -> bytes:
     rm, pol, spread = spectrum
     table = [
         rm,
@@ -59,5 +60,12 @@ def encode_rm_spectrum(spectrum: RMSpectrum) -> bytes:
     ]
     buffer = io.BytesIO()
     header = "rm,q,u,l,rmsf_offset,rmsf_real,rmsf_imag,rmsf_abs"
+    if cleaned is not None:
+        table += [
+            part(values)
+            for values in (cleaned.restored, cleaned.components)
+            for part in (np.real, np.imag, np.abs)
+        ]
+        header += ",clean_q,clean_u,clean_l,component_q,component_u,component_l"
     np.savetxt(buffer, np.column_stack(table), fmt="%.10g", delimiter=",", header=header, comments="")
     return buffer.getvalue()

@@ -49,3 +49,15 @@ def encode_figure(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, dpi=100)
     return buffer.getvalue()
+
+
+def legend(axis: Any) -> None:
+    """In a strip of its own at the top, so that it covers no data."""
+    axis.get_ylim()  # settles the automatic limits
+    labels = axis.get_legend_handles_labels()[1]
+    count = len(labels)
+    columns = count if 6.5 * sum(len(label) + 8 for label in labels) < axis.bbox.width else 2
+    share = (0.25 + 0.2 * (-(-count // columns) - 1)) / (axis.bbox.height / axis.figure.dpi) + 0.06
+    bottom, top = axis.transLimits.inverted().transform([(0, 0), (0, 1 / (1 - min(share, 0.5)))])[:, 1]
+    axis.set_ylim(*axis.yaxis.get_transform().inverted().transform([bottom, top]))
+    axis.legend(fontsize=9, loc="upper center", ncols=columns, framealpha=1)

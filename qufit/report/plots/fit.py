@@ -7,10 +7,10 @@ import numpy as np
 
 from qufit.arrays import Complexes, Floats
 from qufit.estimators.results import Result
-from qufit.estimators.solution import Solution
+from qufit.estimators.solution import Solution, SynthesisSolution
 from qufit.report.numbers import plus_minus
-from qufit.report.plots.figure import BLUE, GREY, ORANGE, encode_figure, literal, new_figure
-from qufit.report.plots.likelihood import draw_contours, draw_spectrum
+from qufit.report.plots.figure import BLUE, GREY, ORANGE, encode_figure, legend, literal, new_figure
+from qufit.report.plots.likelihood import draw_clean, draw_contours, draw_spectrum
 from qufit.report.plots.noise import draw_noise
 from qufit.report.plots.profile import draw_profile
 from qufit.spectrum import Spectrum
@@ -24,6 +24,10 @@ def plot_fit(spectrum: Spectrum, result: Result, kind: str) -> bytes:
     fit, row, resolved = result.solution.fit(), vars(result), spectrum.phase_resolved
     layout = [["stokes", "angle"], ["residuals", "angle"], ["spectrum", "contours"]]
     heights = [2.2, 1, 2.8]
+    if "not_detected" in result.flags:  # a noise peak has no confidence region
+        layout[-1] = ["spectrum"] * 2
+    if row.get("clean_rm") is not None:
+        layout, heights = [*layout, ["clean"] * 2], [*heights, 2.4]
     corrected = result.n_rejected or result.noise_spread > 1 or result.noise_correlation
     if corrected:
         layout, heights = [*layout, ["noise", "lags"]], [*heights, 2]
@@ -42,7 +46,11 @@ def plot_fit(spectrum: Spectrum, result: Result, kind: str) -> bytes:
     _draw_stokes(axes["stokes"], axes["residuals"], fit, bins, shown_rm, literal(row["flux_unit"]))
     _draw_angle(axes["angle"], bins, shown_rm)
     draw_spectrum(axes["spectrum"], fit)
-    draw_contours(axes["contours"], fit)
+    if "contours" in axes:
+        draw_contours(axes["contours"], fit, row.get("rm_err"))
+    if "clean" in axes:
+        assert isinstance(result.solution, SynthesisSolution) and result.solution.cleaned is not None
+        draw_clean(axes["clean"], result.solution.cleaned)
     if corrected:
         draw_noise(axes["noise"], axes["lags"], spectrum, fit)
     if resolved is not None:
@@ -112,7 +120,7 @@ def _draw_stokes(axis: Any, lower: Any, fit: Fit, bins: _Binned, rm: float, unit
     remarks = ["fitted RM removed"] * (rm == 0) + ["phase groups aligned"] * (fit.channels.unmix is not None)
     remarks += [f"{turn.size} bins"] * (turn.size < fit.channels.size)
     axis.set(ylabel=f"flux ({unit})" if unit else "flux", title=", ".join(["Q and U", *remarks]))
-    axis.legend(ncols=2, fontsize=9)
+    legend(axis)
     axis.tick_params(labelbottom=False)
     lower.sharex(axis)
     lower.axhline(0, color=GREY, lw=0.8)

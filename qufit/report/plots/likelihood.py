@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from qufit.engine.transform import Block
-from qufit.report.plots.figure import BLUE, GREEN, ORANGE, RED, RM_LABEL
+from qufit.report.plots.figure import BLUE, GREEN, GREY, ORANGE, RED, RM_LABEL, legend
+from qufit.statistics.clean import Cleaned
 from qufit.statistics.distributions import gaussian_sigma
 from qufit.statistics.fitting import Fit, search_log_p
 from qufit.statistics.intervals import Uncertainty
@@ -15,7 +16,7 @@ _CONTOURS = ((0.6827, RED), (0.9545, BLUE), (0.9973, GREEN))
 
 
 def draw_spectrum(axis: Any, fit: Fit) -> None:
-    problem, (rm, alpha) = fit.problem, fit.point.at
+    problem, (rm, alpha) = fit.problem, fit.point.at[:2]
     variance = fit.noise.eta**2
     grid = problem.grid_at(alpha)
     for block, _ in grid.blocks:
@@ -30,8 +31,8 @@ def draw_spectrum(axis: Any, fit: Fit) -> None:
     at_alpha = f" at alpha = {alpha:.2f}" if problem.free[1] else ""
     axis.set(xlabel=RM_LABEL, ylabel="amplitude / noise", title=f"RM spectrum{at_alpha}")
     axis.margins(x=0.02)
-    axis.set_ylim(0, 1.25 * max(level, math.sqrt(fit.gain / variance)))
-    axis.legend(fontsize=9, loc="upper right", ncols=2)
+    axis.set_ylim(bottom=0)
+    legend(axis)
 
 
 def _threshold_level(fit: Fit) -> float:
@@ -46,13 +47,17 @@ def _threshold_level(fit: Fit) -> float:
     return high
 
 
-def draw_contours(axis: Any, fit: Fit) -> None:
-    """The paper's first figure; with alpha not fitted, the likelihood along RM."""
+def draw_contours(axis: Any, fit: Fit, rm_err: float | None) -> None:
+    """The paper's first figure; with alpha not fitted, the likelihood along RM.
+
+    They are scaled to `rm_err`, which may allow for a wrong shape.
+    """
     uncertainty = Uncertainty(fit)
+    stretch = rm_err / uncertainty.parameter(0).err if rm_err else 1.0
     spans = []
-    for index, (low, high) in enumerate(fit.bounds):
+    for index, (low, high) in enumerate(fit.bounds[:2]):
         estimate = uncertainty.parameter(index)
-        reach = min(4.5 * estimate.err, 1.5 / fit.surface.scale[0] if index == 0 else math.inf)
+        reach = min(4.5 * stretch * estimate.err, 1.5 / fit.surface.scale[0] if index == 0 else math.inf)
         spans.append((max(estimate.value - reach, low), min(estimate.value + reach, high)))
     free = [high - low > 1e-9 * max(abs(low), 1e-3) for low, high in spans]
     if not any(free) or uncertainty.drop(0) < 1e-11 * fit.point.gain:
@@ -63,12 +68,14 @@ def draw_contours(axis: Any, fit: Fit) -> None:
     rms, alphas = (
         np.linspace(*span, size if is_free else 1) for span, is_free in zip(spans, free, strict=True)
     )
-    gains = np.array([[fit.surface.at(rm, alpha).gain for rm in rms] for alpha in alphas])
-    drop = (fit.point.gain - gains) / (uncertainty.variance * uncertainty.widening[0 if free[0] else 1])
+    gains = np.array([[fit.surface.at(rm, alpha, *fit.point.at[2:]).gain for rm in rms] for alpha in alphas])
+    drop = (fit.point.gain - gains) / (
+        stretch**2 * uncertainty.variance * uncertainty.widening[0 if free[0] else 1]
+    )
     levels = [fit.noise.factor(level) ** 2 for level, _ in _CONTOURS]
     if all(free):
         axis.contour(rms, alphas, drop, levels, colors=[colour for _, colour in _CONTOURS])
-        axis.plot(*fit.point.at, "+", color="black")
+        axis.plot(*fit.point.at[:2], "+", color="black")
         axis.set(xlabel=RM_LABEL, ylabel="spectral index", title="Confidence contours, for one parameter")
     else:
         axis.plot(rms if free[0] else alphas, drop.ravel(), color="black", lw=1)
@@ -80,4 +87,23 @@ def draw_contours(axis: Any, fit: Fit) -> None:
         axis.plot(*ends, color=colour, lw=1.2, label=f"{100 * confidence:.1f}%")
     axis.ticklabel_format(useOffset=False)
     axis.locator_params(axis="x", nbins=5)
-    axis.legend(fontsize=9)
+    legend(axis)
+
+
+def draw_clean(axis: Any, cleaned: Cleaned) -> None:
+    """Around the components, if there are any."""
+    found = np.flatnonzero(cleaned.components)
+    ends = (
+        cleaned.rm[found[[0, -1]]] + np.array([-6, 6]) * cleaned.fwhm if found.size else cleaned.rm[[0, -1]]
+    )
+    shown = np.flatnonzero((cleaned.rm >= ends[0]) & (cleaned.rm <= ends[1]))
+    starts = np.arange(0, shown.size, 1 + shown.size // 6000)
+    for values, colour, label in ((cleaned.dirty, GREY, "dirty"), (cleaned.restored, BLUE, "clean")):
+        heights = np.maximum.reduceat(np.abs(values[shown]), starts)
+        axis.plot(cleaned.rm[shown][starts], heights, color=colour, lw=1, label=label)
+    axis.vlines(
+        cleaned.rm[found], 0, np.abs(cleaned.components[found]), color=ORANGE, lw=1.5, label="components"
+    )
+    axis.axhline(cleaned.cutoff, color=RED, ls="--", lw=1, label="cutoff")
+    axis.set(xlabel=RM_LABEL, ylabel="amplitude", title="RM-CLEAN", ylim=(0, None))
+    legend(axis)

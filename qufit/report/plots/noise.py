@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from qufit.channels import Channels
-from qufit.report.plots.figure import BLUE, GREY, ORANGE, RED
+from qufit.report.plots.figure import BLUE, GREY, ORANGE, RED, legend
 from qufit.spectrum import Spectrum
 from qufit.statistics.fitting import Fit
 
@@ -24,8 +24,8 @@ def draw_noise(level_axis: Any, lag_axis: Any, spectrum: Spectrum, fit: Fit) -> 
     if not kept.all():
         level_axis.plot(mhz[~kept], size[~kept], "x", ms=5, color=RED, label=f"{np.sum(~kept)} rejected")
     level_axis.set(xlabel="frequency (MHz)", ylabel="residual / stated error", yscale="log", title="Noise")
-    level_axis.set_ylim(level.min() / 10, 10 * size.max())
-    level_axis.legend(fontsize=9, loc="upper right", ncols=2)
+    level_axis.set_ylim(bottom=level.min() / 10)
+    legend(level_axis)
 
     rho = found.correlation.rho if found.correlation else (0.0,)
     lag_axis.stem(range(len(rho) + 1), [1.0, *rho], linefmt=BLUE, basefmt=GREY)

@@ -6,7 +6,7 @@ import numpy as np
 
 from qufit.channels import Channels
 from qufit.reduction.pulse import runs
-from qufit.report.plots.figure import BLUE, GREY, ORANGE
+from qufit.report.plots.figure import BLUE, GREY, ORANGE, legend
 from qufit.spectrum import PhaseResolved
 from qufit.statistics.debiasing import EVERETT
 
@@ -46,7 +46,7 @@ def draw_profile(swing: Any, axis: Any, resolved: PhaseResolved, channels: Chann
     limits = max(phase[on].min() - margin, phase.min()), min(phase[on].max() + margin, phase.max())
     label = "pulse phase (turns)" if resolved.gate <= 1 else "time (samples)"
     axis.set(xlabel=f"{label}; the on-pulse window is shaded", ylabel="flux", xlim=limits)
-    axis.legend(fontsize=9)
+    legend(axis)
 
     seen = on[snr[on] > _ANGLE_SNR]
     angle = np.degrees(np.angle(pol[seen])) / 2 % 180

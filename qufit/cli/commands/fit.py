@@ -1,0 +1,60 @@
+"""qufit fit"""
+
+from typing import Any
+
+import click
+
+from qufit.cli import options
+from qufit.cli.batch import run_batch
+from qufit.estimators.mixture import DEFAULT_COMPONENTS, checked_request, fit
+from qufit.estimators.results import FitResult
+from qufit.estimators.selection import SHAPES
+from qufit.models.mixture import MAX_COMPONENTS, WIDTHS
+from qufit.options import FitOptions
+
+
+@click.command("fit")
+@click.option(
+    "--model",
+    default="auto",
+    metavar="KINDS",
+    show_default=True,
+    help=f"Components joined by +, such as thin+screen. The kinds are {', '.join(WIDTHS)}.",
+)
+@click.option(
+    "--max-components",
+    type=int,
+    default=DEFAULT_COMPONENTS,
+    metavar="N",
+    show_default=True,
+    help=f"The most that auto may choose, up to {MAX_COMPONENTS}.",
+)
+@click.option("--foreground-screen", is_flag=True, help="Put one screen in front of all the components.")
+@click.option(
+    "--shape",
+    type=click.Choice(SHAPES),
+    default=SHAPES[0],
+    show_default=True,
+    help="Of the spectrum: that of Stokes I, or a power law for each component.",
+)
+@options.fitting(*options.POWER_LAW, "--leakage", "--phase-sum")
+def command(model: str, shape: str, max_components: int, foreground_screen: bool, **arguments: Any) -> None:
+    """Find the model too: its shape, components and depolarization.
+
+    FILE is a table of Stokes Q and U against frequency, a folded PSRFITS archive, a dynamic spectrum, or - for
+    standard input. Each component found is a row.
+
+    \b
+    Example:
+      qufit simulate --band atca --snr 60 --trials 1 --component thin:rm=900 --write-spectra mock
+      qufit fit mock/*.txt --rm-range -20000 20000
+    """
+    settings = FitOptions(**options.belonging_to(FitOptions, options.given(arguments)))
+    checked_request(model, shape, max_components, foreground_screen, settings)
+    keywords = {
+        "model": model,
+        "shape": shape,
+        "max_components": max_components,
+        "foreground_screen": foreground_screen,
+    }
+    run_batch(arguments, FitResult, fit, keywords)

@@ -1,0 +1,1 @@
+"""Finding the number and kind of Faraday components. See docs/method.md."""
