@@ -48,7 +48,7 @@ test-install: $(VENV)/installed  ## Install the wheel, and the last commit throu
 test-oldest:  ## The tests, on the lowest version of each dependency that pyproject.toml allows
 	$(PYTHON) -m venv --clear .venv-oldest
 	sed -n '/^dependencies/,/^cluster/p' pyproject.toml | grep -o '[a-z]*>=[0-9.]*' | sed 's/>=/==/' > .venv-oldest/oldest.txt
-	.venv-oldest/bin/pip install -q -c .venv-oldest/oldest.txt -e '.[plot,cluster,dev]'
+	.venv-oldest/bin/pip install -q -c .venv-oldest/oldest.txt -e '.[plot,cluster,xlsx,dev]'
 	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest -q -n $(JOBS) -W ignore::DeprecationWarning
 
 $(VENV)/installed: pyproject.toml
@@ -57,7 +57,7 @@ $(VENV)/installed: pyproject.toml
 	touch $@
 
 $(VENV)/installed-dev: $(VENV)/installed
-	$(BIN)/pip install -q -e '.[plot,cluster,iono,dev]'
+	$(BIN)/pip install -q -e '.[plot,cluster,iono,xlsx,dev]'
 	touch $@
 
 .venv-peers/installed .venv-peers-qu/installed: .venv-%/installed: benchmarks/%.txt

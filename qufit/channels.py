@@ -72,7 +72,7 @@ class Channels:
         with np.errstate(over="ignore", invalid="ignore"):
             return cls(
                 options=options,
-                origin=spectrum.origin,
+                origin=_with_warnings(spectrum, options),
                 index=used,
                 freq_hz=spectrum.freq_hz[used],
                 pol=pol,
@@ -229,6 +229,22 @@ class Channels:
 
 def _part(values: Floats | None, index: Indices) -> Floats | None:
     return None if values is None else values[index]
+
+
+def _with_warnings(spectrum: Spectrum, options: FitOptions) -> Origin:
+    """The origin, with a note on any option that cannot have been meant for this band."""
+    if not (options.exclude_freq or options.ref_freq) or not len(spectrum):
+        return spectrum.origin
+    listed, notes = spectrum.listed_freq_hz / 1e6, []
+    low, high = float(listed.min()), float(listed.max())
+    where = f"the band is {low:.6g} to {high:.6g} MHz"
+    idle = [(start, stop) for start, stop in options.exclude_freq if stop < low or start > high]
+    for start, stop in idle:  # a list may serve several bands, so one idle range among others must be absurd
+        if len(idle) == len(options.exclude_freq) or stop < low / 30 or start > 30 * high:
+            notes.append(f"--exclude-freq {start:g} {stop:g} excludes nothing, as {where}")
+    if options.ref_freq is not None and not low / 12 < options.ref_freq < 12 * high:
+        notes.append(f"--ref-freq {options.ref_freq:g} is far outside the data, as {where}")
+    return spectrum.origin.remarking(*notes)
 
 
 def _usable(spectrum: Spectrum, options: FitOptions, needs_i: bool) -> Mask:

@@ -10,6 +10,7 @@ import numpy as np
 from qufit.arrays import Complexes, Floats, Indices
 from qufit.dead_channels import dead_channels
 from qufit.errors import DataError
+from qufit.units import in_common_units, in_hertz
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -98,7 +99,8 @@ class Spectrum:
     Channels are sorted by frequency. Flagged ones (masked, not finite, zero error, or all-zero data) and dead
     ones (with far less noise than their neighbours) are dropped and counted in `n_dropped`. A channel bad only
     in I stays, with `i` set to NaN. An error or a width may be one number for all channels. `noise_dof` is the
-    number of degrees of freedom behind each error, for errors that were measured on few samples.
+    number of degrees of freedom behind each error, for errors that were measured on few samples. Astropy units are
+    converted, to Hz and to that of Q.
     """
 
     def __init__(
@@ -116,7 +118,15 @@ class Spectrum:
         origin: Origin | None = None,
         phase_resolved: PhaseResolved | None = None,
     ) -> None:
-        freq = _as_floats("freq_hz", freq_hz, None)
+        self.origin = origin or Origin()
+        if any(hasattr(values, "unit") for values in (freq_hz, q, u, i, q_err, u_err, i_err)):
+            bare, unit = in_common_units(freq_hz, q=q, u=u, i=i, q_err=q_err, u_err=u_err, i_err=i_err)
+            freq_hz, q, u, i, q_err, u_err, i_err = bare.values()
+            self.origin = replace(self.origin, flux_unit=unit or self.origin.flux_unit)
+        freq, channel_width_hz = (
+            _as_floats("freq_hz", freq_hz, None),
+            in_hertz("channel_width_hz", channel_width_hz),
+        )
         size = freq.size
         if size > MAX_CHANNELS:
             raise DataError(f"{size:,} channels is over the limit of {MAX_CHANNELS:,}; average them first")
@@ -131,7 +141,6 @@ class Spectrum:
             usable &= np.isfinite(column)
         keep = np.flatnonzero(usable)
         keep = keep[np.argsort(freq[keep], kind="stable")]
-        self.origin = origin or Origin()
         if keep.size and freq[keep[0]] > 0:
             stokes = [column[keep] for column in (q, u, i) if column is not None]
             dead = dead_channels(freq[keep], (q_err[keep], u_err[keep]), stokes)
@@ -187,8 +196,6 @@ class Spectrum:
 
 
 def _as_floats(name: str, values: ArrayLike, size: int | None) -> Floats:
-    if name.endswith("_hz") and getattr(values, "unit", None) is not None and hasattr(values, "to"):
-        values = values.to("Hz").value
     try:
         array = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:

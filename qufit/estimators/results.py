@@ -30,6 +30,7 @@ FLAGS = {
         "the spectrum is not this model's shape, so the flux is rough; try fit-scaled-i, or qufit fit"
     ),
     "possible_leakage": "Stokes I leaking into Q and U at RM 0 would look the same; --leakage fits beyond it",
+    "doubtful_columns": "the errors behave like Stokes values; check the order of the columns, and set --columns",
     "unphysical": "the components cancel each other, or hide more polarized flux than there can be",
     "ambiguous_model": "the runner-up fits about as well; the errors hold only if this model is the right one",
     "incomplete_model": "the residuals still hold a signal; try a higher --max-components, or --model auto",

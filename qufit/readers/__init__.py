@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import IO, TYPE_CHECKING, Unpack
 
 import numpy as np
@@ -12,11 +12,14 @@ from qufit.errors import DataError, ReadError
 from qufit.options import with_keywords_of
 from qufit.readers import content
 from qufit.readers.arrays.dynamic import dynamic_spectra, is_dynamic, read_pattern
-from qufit.readers.arrays.numpy_files import ZIP_MAGIC, read_npz
+from qufit.readers.arrays.numpy_files import NPY_MAGIC, read_npy, read_npz
 from qufit.readers.formats import foreign_format
 from qufit.readers.options import PATTERN, ReadKeywords, ReadOptions
-from qufit.readers.tables import declared
+from qufit.readers.tables import declared, spreadsheet
 from qufit.readers.tables.assemble import Unreadable, to_spectra
+from qufit.readers.tables.json_tables import is_json, read_json
+from qufit.readers.tables.raw import RawTable
+from qufit.readers.tables.sheets import Sheet, from_matrix, from_sheets
 from qufit.readers.text.table import read_text
 from qufit.spectrum import Spectrum
 from qufit.units import in_common_units
@@ -92,27 +95,70 @@ def iter_spectra(
         yield from dynamic_spectra(read_pattern(path), source, options)
         return
     with content.open_input(path, data) as stream:
-        if (
-            content.peek(stream, len(ZIP_MAGIC)) == ZIP_MAGIC
-            and (arrays := read_npz(stream))
-            and is_dynamic(arrays)
-        ):
-            yield from dynamic_spectra(arrays, source, options)
-            return
-        stream.seek(0)
-        if content.peek(stream, len(content.FITS_MAGIC)) == content.FITS_MAGIC:
+        start = content.peek(stream, 4096)
+        if start.startswith(content.FITS_MAGIC):
             yield from _from_fits(stream, source, options)
-            return
-        if foreign := foreign_format(content.peek(stream, 4096)):
+        elif start.startswith(content.ZIP_MAGIC):
+            yield from _from_zip(stream, source, options)
+        elif start.startswith(NPY_MAGIC):
+            yield from _from_tables(
+                _array_tables(read_npy(stream, content.size_of(stream)), options), source, options
+            )
+        elif foreign := foreign_format(start):
             raise ReadError(f"is {foreign}")
-        raw = content.read_whole(stream)
+        else:
+            yield from _from_tables(_text_tables(stream, options), source, options)
+
+
+def _from_tables(
+    tables: Iterable[RawTable], source: str, options: ReadOptions
+) -> Iterator[Spectrum | Unreadable]:
     _refuse_archive_options(options)
+    for table in tables:
+        yield from to_spectra(table, source, options)
+
+
+def _text_tables(stream: IO[bytes], options: ReadOptions) -> Iterator[RawTable]:
+    raw = content.read_whole(stream)
     text = content.decode(raw)
-    kind = declared.text_format(text)
-    for table in declared.read_declared(raw, text, kind, options) if kind else [read_text(text, options)]:
+    tables: Iterable[RawTable]
+    if kind := declared.text_format(text):
+        tables = declared.read_declared(raw, text, kind, options)
+    else:
+        tables = read_json(text, options) if is_json(text) else [read_text(text, options)]
+    for table in tables:
         if not "".join(table.values.get("name", ())).isascii() and content.is_code_page(raw):
             table.notes.append("names were read as Windows-1252; if they look wrong, save the file as UTF-8")
-        yield from to_spectra(table, source, options)
+        yield table
+
+
+def _array_tables(array: np.ndarray, options: ReadOptions) -> Iterator[RawTable]:
+    if array.dtype.names is None:
+        yield from_matrix(array, options)
+    else:
+        yield from from_sheets([Sheet("", {name: array[name] for name in array.dtype.names})], options)
+
+
+def _from_zip(stream: IO[bytes], source: str, options: ReadOptions) -> Iterator[Spectrum | Unreadable]:
+    size = content.size_of(stream)
+    with content.open_zip(stream) as archive:
+        members = archive.namelist()
+        is_workbook = spreadsheet.WORKBOOK in members
+        if not (is_workbook or (members and all(name.endswith(".npy") for name in members))):
+            raise ReadError(f"is {foreign_format(content.ZIP_MAGIC)}")
+        content.check_unpacked_size(
+            archive, spreadsheet.MAX_BYTES if is_workbook else 4 * content.MAX_BYTES, size
+        )
+        arrays = {} if is_workbook else read_npz(archive)
+    if is_workbook:
+        yield from _from_tables(spreadsheet.read_spreadsheet(stream, options), source, options)
+    elif is_dynamic(arrays):
+        yield from dynamic_spectra(arrays, source, options)
+    elif len(arrays) == 1:
+        yield from _from_tables(_array_tables(arrays.popitem()[1], options), source, options)
+    else:
+        sheet = Sheet("", {name: np.squeeze(values) for name, values in arrays.items()})
+        yield from _from_tables(from_sheets([sheet], options), source, options)
 
 
 def _from_fits(stream: IO[bytes], source: str, options: ReadOptions) -> Iterator[Spectrum | Unreadable]:
@@ -128,9 +174,7 @@ def _from_fits(stream: IO[bytes], source: str, options: ReadOptions) -> Iterator
     if archive is not None:
         yield from archive_spectra(archive, source, options)
         return
-    _refuse_archive_options(options)
-    for table in declared.read_fits_tables(hdus, size, options):
-        yield from to_spectra(table, source, options)
+    yield from _from_tables(declared.read_fits_tables(hdus, size, options), source, options)
 
 
 def _refuse_archive_options(options: ReadOptions) -> None:

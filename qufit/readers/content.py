@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +16,8 @@ from qufit.spectrum import MAX_CHANNELS
 MAX_BYTES = 400 * 2**20
 MAX_LINES = MAX_CHANNELS + 10_000
 FITS_MAGIC = b"SIMPLE  ="
-MAX_EXPANSION = 200  # of gzip, past its first 32 MiB; real tables expand 3 to 10 times
+ZIP_MAGIC = b"PK\x03\x04"
+MAX_EXPANSION = 200  # of gzip or zip, past its first 32 MiB; real tables expand 3 to 10 times
 _CHUNK = 2**20
 
 
@@ -41,6 +43,26 @@ def open_input(path: str, data: bytes | None = None) -> Iterator[IO[bytes]]:
         ) from None
 
 
+@contextmanager
+def open_zip(stream: IO[bytes]) -> Iterator[zipfile.ZipFile]:
+    try:
+        with zipfile.ZipFile(stream) as archive:
+            yield archive
+    except (zipfile.BadZipFile, zlib.error, NotImplementedError, RuntimeError, EOFError) as error:
+        raise ReadError(f"is a damaged or encrypted zip archive ({error}); save or copy it again") from None
+
+
+def check_unpacked_size(archive: zipfile.ZipFile, limit: int, packed: int) -> None:
+    """By the sizes that it declares; no more than those is ever unpacked."""
+    size = sum(member.file_size for member in archive.infolist())
+    if size > limit:
+        raise ReadError(f"unpacks to more than the limit of {limit >> 20} MiB; split it or average channels")
+    if size > max(32 * _CHUNK, MAX_EXPANSION * packed):
+        raise ReadError(
+            f"expands more than the limit of {MAX_EXPANSION} times; if it is real, save it unpacked"
+        )
+
+
 def peek(stream: IO[bytes], size: int) -> bytes:
     start = stream.read(size)
     stream.seek(0)
@@ -57,7 +79,7 @@ def _chunks(stream: io.BufferedIOBase | IO[bytes], packed: IO[bytes] | None = No
     size = lines = 0
     is_text = True
     while chunk := stream.read(_CHUNK):
-        is_text = is_text if size else not chunk.startswith((FITS_MAGIC, b"\x93NUMPY", b"PK"))
+        is_text = is_text if size else not chunk.startswith((FITS_MAGIC, b"\x93NUMPY", ZIP_MAGIC))
         size += len(chunk)
         if size > MAX_BYTES:
             raise ReadError(

@@ -34,8 +34,6 @@ def command(archive: str, **arguments: Any) -> None:
         ReadOptions(**options.belonging_to(ReadOptions, arguments)),
         Destination(arguments, else_text=True),
     )
-    if destination.format == "json":
-        raise click.UsageError("the fitting commands do not read JSON; choose csv, ecsv, fits or table")
     check_outputs(
         destination.files,
         [

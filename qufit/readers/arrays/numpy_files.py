@@ -3,7 +3,6 @@
 import io
 import math
 import zipfile
-import zlib
 from typing import IO
 
 import numpy as np
@@ -11,8 +10,8 @@ import numpy as np
 from qufit.errors import ReadError
 from qufit.readers import content
 
-NPY_MAGIC, ZIP_MAGIC = b"\x93NUMPY", b"PK\x03\x04"
-MAX_BYTES = 4 * 2**30
+NPY_MAGIC = b"\x93NUMPY"
+MAX_BYTES = content.MAX_BYTES
 
 
 def read_npy(stream: IO[bytes], size: int) -> np.ndarray:
@@ -29,6 +28,10 @@ def read_npy(stream: IO[bytes], size: int) -> np.ndarray:
             )
         if math.prod(shape) * dtype.itemsize > size - stream.tell():
             raise ValueError("its header promises more data than there are")
+        if math.prod(shape) * max(dtype.itemsize, 4) > MAX_BYTES:
+            raise ReadError(
+                f"has shape {shape}, over the limit of {MAX_BYTES >> 20} MiB; cut it down or average it"
+            )
         stream.seek(0)
         array: np.ndarray = np.lib.format.read_array(stream, allow_pickle=False)
     except (ValueError, EOFError, SyntaxError, TypeError) as error:
@@ -36,30 +39,16 @@ def read_npy(stream: IO[bytes], size: int) -> np.ndarray:
     return array
 
 
-def read_npz(stream: IO[bytes]) -> dict[str, np.ndarray] | None:
-    """The arrays by name, or None for a zip archive of anything else. Pickled ones are left out, if others are not."""
-    try:
-        with zipfile.ZipFile(stream) as archive:
-            members = archive.infolist()
-            if not members or not all(member.filename.endswith(".npy") for member in members):
-                return None
-            packed, size = (sum(getattr(m, key) for m in members) for key in ("compress_size", "file_size"))
-            if size > min(MAX_BYTES, max(2**25, content.MAX_EXPANSION * packed)):
-                raise ReadError(
-                    f"unpacks to {size / 2**20:,.0f} MiB, over the limit; cut it down, or save it unpacked"
-                )
-            arrays, faults = {}, []
-            for member in members:
-                with archive.open(member) as packed_array:
-                    try:
-                        arrays[member.filename.removesuffix(".npy")] = read_npy(
-                            packed_array, member.file_size
-                        )
-                    except ReadError as error:
-                        faults.append(ReadError(f"its array {member.filename[:-4]} {error}"))
-    except (zipfile.BadZipFile, zlib.error, NotImplementedError, RuntimeError) as error:
-        raise ReadError(f"is a damaged or encrypted zip archive ({error}); save or copy it again") from None
-    if faults and (len(arrays) < 3 or "pickled" not in str(faults[0])):
+def read_npz(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
+    """The arrays by name. One that is pickled is left out, if there are enough others."""
+    arrays, faults = {}, []
+    for member in archive.infolist():
+        with archive.open(member) as packed:
+            try:
+                arrays[member.filename.removesuffix(".npy")] = read_npy(packed, member.file_size)
+            except ReadError as error:
+                faults.append(ReadError(f"its array {member.filename.removesuffix('.npy')} {error}"))
+    if faults and (len(arrays) < 3 or any("pickled" not in str(fault) for fault in faults)):
         raise faults[0]
     return arrays
 

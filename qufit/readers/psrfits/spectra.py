@@ -40,6 +40,14 @@ def archive_spectra(archive: Archive, source: str, options: ReadOptions) -> Iter
     windows = find_windows(mean, options)
     count = archive.n_subints if options.per_subint else 1
     shared = remark_on(_origin(archive, source), windows, mean.gate)
+    idle = {
+        "--columns": options.columns,
+        "--freq-unit": options.freq_unit,
+        "--frequencies": options.frequencies,
+    }
+    shared = shared.remarking(
+        *(f"{name} does nothing, as this is an archive" for name, value in idle.items() if value)
+    )
     for subint in range(count):
         profiles = archive.subint(subint) if options.per_subint else mean
         shares = 1.0 * (np.arange(count) == subint) if options.per_subint else archive.shares

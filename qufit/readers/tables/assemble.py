@@ -1,7 +1,7 @@
-"""From named columns to spectra: units, shared errors, flagged channels, and one spectrum for each source."""
+"""From named columns to spectra: one for each source and epoch."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +10,10 @@ from qufit.arrays import Floats
 from qufit.errors import DataError, ReadError
 from qufit.readers.options import ReadOptions
 from qufit.readers.tables.epochs import as_mjd
-from qufit.readers.tables.names import DESCRIPTIVE, REQUIRED, Column
-from qufit.readers.tables.units import flux_factor, frequency_unit, hertz_per
+from qufit.readers.tables.marks import blank_sentinels, marked_bad
+from qufit.readers.tables.names import AXES, DESCRIPTIVE
+from qufit.readers.tables.quantities import frequencies, stokes
+from qufit.readers.tables.raw import RawTable
 from qufit.spectrum import Origin, Spectrum
 
 
@@ -22,38 +24,26 @@ class Unreadable(NamedTuple):
     error: DataError | ReadError
 
 
-@dataclass
-class RawTable:
-    columns: Sequence[Column]
-    positions: dict[str, int]
-    values: dict[str, Any]  # by role: floats, or strings for "name"
-    label: str = ""  # the source, when the whole table is one of several
-    notes: list[str] = field(default_factory=list)
-    assumed_order: bool = False
-    mjd: float | None = None  # of the whole table, from its header
-
-    def unit(self, role: str) -> str:
-        return self.columns[self.positions[role]].unit if role in self.positions else ""
-
-
 def to_spectra(table: RawTable, source: str, options: ReadOptions) -> Iterator[Spectrum | Unreadable]:
-    values = dict(table.values)
-    names = values.pop("name", None)
+    names = table.values.pop("name", None)
     try:
-        arrays, origin = _convert(table, values, options)
+        arrays, origin = _convert(table, options)
     except ReadError as error:
+        fault = ReadError(table.faults[min(table.faults)]) if table.faults else error
         if not table.label:
-            raise
-        yield Unreadable(Origin(f"{source}:{table.label}", table.label, table.label), error)
+            raise fault from None
+        yield Unreadable(Origin(f"{source}:{table.label}", table.label, table.label), fault)
         return
     sources = _group_rows(names) or {table.label: np.arange(arrays["q"].size)}
     groups = [(name, *epoch) for name, rows in sources.items() for epoch in _epochs(arrays, rows)]
     for name, epoch, rows in groups:
         part = (name or "unnamed") if table.label or len(sources) > 1 else ""
-        part = "-".join(filter(None, [part, epoch]))
+        part = "-".join(filter(None, [part, epoch or table.epoch]))
         own = replace(origin, source=f"{source}:{part}" if part else source, name=name, part=part)
         chosen = {key: array[rows] for key, array in arrays.items()}
         try:
+            if table.faults and (faulty := table.faults.keys() & np.asarray(rows).tolist()):
+                raise ReadError(table.faults[min(faulty)])
             yield _spectrum(chosen, _described(own, chosen, table.mjd if len(groups) == 1 else None, options))
         except (DataError, ReadError) as error:
             yield Unreadable(own, error)
@@ -109,54 +99,42 @@ def _group_rows(names: Sequence[str] | None) -> dict[str, Any]:
     return groups if any(len(rows) > 1 for rows in groups.values()) else {}
 
 
-def _convert(
-    table: RawTable, values: dict[str, Floats], options: ReadOptions
-) -> tuple[dict[str, Floats], Origin]:
-    notes, flags = list(table.notes), []
-    if len({column.size for column in values.values()}) > 1:
+def _convert(table: RawTable, options: ReadOptions) -> tuple[dict[str, Floats], Origin]:
+    values = table.values
+    if len({len(column) for role, column in values.items() if role != "meanings"}) > 1:
         raise ReadError("its arrays differ in length; give each one value for every channel")
-    for needed in (*REQUIRED, "q_err", "u_err"):
+    for needed in (*AXES, "q", "u", "q_frac", "u_frac", "l", "frac", "pa", "q_err", "u_err"):
         if needed in values and np.isnan(values[needed]).all():
-            name = table.columns[table.positions[needed]].name
-            raise ReadError(f"the column {name} has no values; fill it in, or choose others with --columns")
-    freq_unit, judged = frequency_unit(values["freq"], table.unit("freq"), options.freq_unit)
-    if table.assumed_order and hertz_per(freq_unit) != 1:
-        order = ",".join(column.name for column in table.columns)
-        notes.append(
-            f"assumed the columns are {order}, with frequencies in {freq_unit}; if not, set --columns"
-        )
-    elif judged and freq_unit != "Hz":
-        notes.append(f"assumed frequencies in {freq_unit}; if not, set --freq-unit")
-    arrays = {"freq_hz": values["freq"] * (hertz_per(freq_unit) or 1.0)}
-    if "width" in values:
-        arrays["channel_width_hz"] = values["width"] * (hertz_per(table.unit("width") or freq_unit) or np.nan)
+            raise ReadError(
+                f"the column {table.name(needed)} has no values; fill it in, or choose others with --columns"
+            )
+    blank_sentinels(table)
+    with np.errstate(all="ignore"):
+        arrays, unit = stokes(table, options)
+    arrays |= frequencies(table, options)
 
-    target = next((table.unit(role) for role in ("q", "u", "i", "q_err", "sigma") if table.unit(role)), "")
-    for stokes in "qui":
-        if stokes not in values:
-            continue
-        unit = table.unit(stokes) or target
-        arrays[stokes] = values[stokes] * flux_factor(unit, target)
-        shared = ("sigma",) if stokes == "i" else ("qu_err", "sigma")
-        if role := next((role for role in (f"{stokes}_err", *shared) if role in values), None):
-            own_unit = unit if role.startswith(f"{stokes}_") else target
-            arrays[f"{stokes}_err"] = values[role] * flux_factor(table.unit(role) or own_unit, target)
-
-    weight = values.get("weight", np.ones_like(values["q"]))
+    weight = values.get("weight", np.ones_like(arrays["q"]))
     if ("q_err" in arrays) != ("u_err" in arrays):
         raise ReadError("only one of Q and U has an error column; name both, or one as sigma, with --columns")
     if "q_err" not in arrays:
         arrays["q_err"] = arrays["u_err"] = np.where(weight > 0, weight, 1.0) ** -0.5
         unknown = ", ".join(column.name for column in table.columns if column.role is None)
         weights = "the weight column" if "weight" in values else "equal weights, and eta is the noise level"
-        notes.append(f"no error columns{f' among {unknown}' if unknown else ''}: fitted with {weights}")
-        flags += [] if "weight" in values else ["equal_weights"]
-    flagged = ~(weight > 0) | (np.abs(values.get("flag", 0.0)) > 0)
-    arrays["q"] = np.where(flagged, np.nan, arrays["q"])
+        table.notes.append(f"no error columns{f' among {unknown}' if unknown else ''}: fitted with {weights}")
+        table.flags += [] if "weight" in values else ["equal_weights"]
+    arrays["q"] = np.where(~(weight > 0) | marked_bad(table), np.nan, arrays["q"])
     arrays |= {role: values[role] for role in ("noise_dof", *DESCRIPTIVE) if role in values}
     if "mjd" in arrays:
         arrays["mjd"] = as_mjd(arrays["mjd"])
-    return arrays, Origin(flux_unit=target, flags=tuple(flags), notes=tuple(notes))
+    for option, given in (
+        ("--on-pulse", options.on_pulse),
+        ("--off-pulse", options.off_pulse),
+        ("--frequencies", options.frequencies or ()),
+    ):
+        table.notes += [f"{option} does nothing, as this is a table, with no pulse phase or time"] * bool(
+            np.size(np.asarray(given, dtype=object))
+        )
+    return arrays, Origin(flux_unit=unit, flags=tuple(table.flags), notes=tuple(table.notes))
 
 
 def _spectrum(arrays: dict[str, Any], origin: Origin) -> Spectrum:

@@ -6,16 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-
-from qufit.arrays import Floats
 from qufit.errors import QufitError, ReadError
 from qufit.readers.content import MAX_BYTES
 from qufit.readers.options import ReadOptions
 from qufit.readers.tables import names
-from qufit.readers.tables.assemble import RawTable
-from qufit.readers.tables.epochs import as_mjd, mjd_in_header
-from qufit.readers.text.dialect import Dialect
+from qufit.readers.tables.epochs import offline
+from qufit.readers.tables.raw import RawTable
+from qufit.readers.tables.sheets import Sheet, from_sheets
 from qufit.spectrum import MAX_CHANNELS
 
 
@@ -42,7 +39,7 @@ def text_format(text: str) -> str | None:
 def astropy_reading(kind: str) -> Iterator[None]:
     """astropy has no one error type for a damaged file, and warns about much that does not matter here."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), offline():
             warnings.simplefilter("ignore")
             yield
     except (QufitError, MemoryError):
@@ -59,6 +56,7 @@ def read_declared(data: bytes, text: str, kind: str, options: ReadOptions) -> It
         if kind == "votable":
             from astropy.io.votable import parse
 
+            _refuse_references(data)
             found = parse(io.BytesIO(data), verify="ignore").iter_tables()
             tables = [(table.name or "", table.to_table(use_names_over_ids=True)) for table in found]
         else:
@@ -81,6 +79,16 @@ def read_fits_tables(hdus: Any, size: int, options: ReadOptions) -> Iterator[Raw
                         "or average channels"
                     )
                 tables.append((hdu.name, Table.read(hdu, unit_parse_strict="silent")))
+        images = [hdu.shape for hdu in hdus if hdu.is_image and hdu.shape]
+    if (
+        images
+        and not any(names.has_required([*map(names.describe, table.colnames)]) for _, table in tables)
+        and not (tables and options.columns)
+    ):
+        kind = "cube" if sum(size > 1 for size in images[0]) > 2 else "image"
+        raise ReadError(
+            f"is a FITS {kind} of shape {images[0]}, with no table of Q and U; extract a spectrum from it first"
+        )
     return _from_tables(tables, options)
 
 
@@ -90,72 +98,27 @@ def check_complete(hdu: Any, size: int) -> None:
         raise ReadError(f"is truncated: it has {size:,} of at least {needed:,} bytes; copy it again")
 
 
-def _columns(table: Any, options: ReadOptions) -> list[names.Column]:
-    columns = []
-    for name in table.colnames:
-        unit = str(getattr(table[name], "unit", None) or "")
-        columns.append(names.describe(name)._replace(unit=unit) if unit else names.describe(name))
-    given = options.given_columns()
-    return columns if given is None else names.overrule(columns, given, options.freq_unit)
-
-
 def _from_tables(tables: list[tuple[str, Any]], options: ReadOptions) -> Iterator[RawTable]:
-    """Every table that holds spectra. With none, the first one's fault is the error."""
     if not tables:
-        raise ReadError("holds no table (an image or cube, or cut short); extract a spectrum from it first")
-    usable = [
-        (label, table)
-        for label, table in tables
-        if names.has_required([*map(names.describe, table.colnames)])
-    ]
-    for number, (label, table) in enumerate(usable or tables[:1], start=1):
-        columns = _columns(table, options)
-        positions = names.positions(columns)
-        cells = {role: table.columns[index] for role, index in positions.items()}
-        label = (label or str(number)) if len(usable) > 1 else ""
-        if not len(table):
-            raise ReadError("has a table with no rows; it needs frequency, Q and U for each channel")
-        if np.ndim(cells["q"][0]) == 0:
-            values = {role: _values(role, cell) for role, cell in cells.items()}
-            yield RawTable(columns, positions, values, label, mjd=mjd_in_header(table.meta))
-            continue
-        # PolSpectra: a row for each source, and an array in each cell.
-        labels = _values("name", cells.pop("name")) if "name" in cells else [""] * len(table)
-        for row, name in enumerate(labels):
-            values = {role: _values(role, cell[row]).ravel() for role, cell in cells.items()}
-            size = values["q"].size
-            values = {
-                role: np.resize(cell, size) if cell.size == 1 else cell for role, cell in values.items()
-            }
-            yield RawTable(columns, positions, values, name or str(row + 1))
+        raise ReadError("holds no table, or is cut short; it needs frequency, Q and U for each channel")
+    return from_sheets([Sheet(label, table.columns, table.meta) for label, table in tables], options)
 
 
-def _values(role: str, cells: Any) -> Any:
-    if role == "mjd":
-        return as_mjd(cells)
-    array = np.ma.asarray(cells)
-    if role == "name":
-        items = array.tolist()
-        return [
-            (
-                item.decode(errors="replace")
-                if isinstance(item, bytes)
-                else ""
-                if item is None
-                else str(item)
-            ).strip()
-            for item in items
-        ]
-    if array.dtype.kind in "SUO":
-        return _parse(role, _values("name", array.ravel()))
-    return np.ma.filled(array.astype(np.float64), np.nan).view(np.ndarray)
+def _refuse_references(data: bytes) -> None:
+    """A VOTable can tell its reader to fetch a URL or open a file."""
+    from xml.parsers import expat
 
+    def element(name: str, attributes: dict[str, str]) -> None:
+        if name.upper().endswith(("STREAM", "PARQUET")) and any(
+            key.lower().endswith("href") for key in attributes
+        ):
+            raise ReadError(
+                "points to data elsewhere (STREAM href), which is never opened; save it with its data inline"
+            )
 
-def _parse(role: str, cells: list[str]) -> Floats:
-    numbers = [Dialect(None).number(cell) for cell in cells]
-    if None in numbers:
-        row = numbers.index(None)
-        raise ReadError(
-            f"row {row + 1} has {cells[row][:40]!r} for {role}, which is not a number; correct it"
-        )
-    return np.array(numbers, dtype=np.float64)
+    def entity(*_: object) -> None:
+        raise ReadError("declares XML entities, which are never expanded; save it as a plain VOTable")
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler, parser.EntityDeclHandler = element, entity
+    parser.Parse(data, True)

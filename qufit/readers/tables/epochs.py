@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -16,9 +17,22 @@ _MJD_LIMITS = (30_000, 100_000)  # 1941 to 2132; anything else under such a name
 _IN_A_COMMENT = re.compile(r"#\s*mjd\s*[=:]\s*([\d.]+)\s*", re.IGNORECASE)
 
 
+@contextmanager
+def offline() -> Iterator[None]:
+    """Left alone, astropy fetches leap seconds and the Earth's rotation when it meets a time."""
+    from astropy.utils import data
+
+    with data.conf.set_temp("allow_internet", False), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
 def as_mjd(cells: Any) -> Floats:
     """Numbers, ISO dates or an astropy Time as MJDs, with NaN for what is none of these."""
-    array = np.ma.asarray(cells.utc.mjd if hasattr(cells, "utc") else cells)
+    if hasattr(cells, "jd1"):
+        with offline():
+            cells = (cells if cells.scale in ("ut1", "local") else cells.utc).mjd
+    array = np.ma.asarray(cells)
     if array.dtype.kind in "fiu":
         values = np.ma.filled(array.astype(float), np.nan).view(np.ndarray)
     else:

@@ -9,12 +9,23 @@ from qufit.errors import OptionError, ReadError
 from qufit.readers.tables.units import FLUX_PATTERN, FREQUENCY_PATTERN
 
 OTHER = "other"  # a familiar column that no fit uses
-REQUIRED = ("freq", "q", "u")
+AXES = ("freq", "wavelength", "lambda2")  # the first that a table has is used
+MARKS = ("flag", "bad", "rfi", "good", "mask", "quality")
 # These describe a spectrum, not its channels. A cell of theirs that is no number is simply not known.
 DESCRIPTIVE = ("mjd", "header_rm", "header_dm", "averaged_rm")
 
 _ERROR = "err|errs|error|errors|rms|sigma|sig|std|stddev|sd|unc|uncert|uncertainty|noise|\N{GREEK SMALL LETTER SIGMA}"
 _BEFORE = f"{_ERROR}|d|e|delta|\N{GREEK SMALL LETTER DELTA}"
+_LAMBDA = "lambda|lam|lmbda|wavelength|wavelen|wave|wl|\N{GREEK SMALL LETTER LAMDA}"
+_RELATIVE = f"(rel|relative|frac|fractional)({_ERROR})"
+_VARIANCE = "var|variance"
+_MEASURED = {
+    **{stokes: stokes for stokes in "iqu"},
+    **{f"{s}_frac": f"{s}(over|by|div)?i|{s}frac(tion(al)?)?|frac(tion(al)?)?{s}" for s in "qu"},
+    "l": "l|p|pi|plin|lin(ear)?(pol)?|pol(ari[sz]ed)?(int(ensity)?|amp)?",
+    "frac": "m|pf|fp|[lp]overi|li|(pol|lin|p|l)?frac(tion)?|frac(tion(al)?)?(pol(ari[sz]ation)?|lin|p|l)",
+    "pa": "pa|ppa|evpa|(pol(ari[sz]ation)?|pos(ition)?)?ang(le)?|chi|psi|χ|ψ",
+}
 _SOURCE_NAMES = (
     *("sourcename", "srcname", "name", "psrj", "jname", "psrname", "pulsarname", "psr", "pulsar", "source"),
     *("src", "objectname", "object", "target", "catid", "sourceid", "srcid", "objid", "id", "sourcenumber"),
@@ -28,21 +39,35 @@ _ROLES = [
         ),
         ("freq", "freq(uency)?cent(re|er)"),
         ("width", "(chan(nel)?|freq)?(width|bw|bandwidth)|(d|delta)(f|freq|nu)"),
-        *((stokes, stokes) for stokes in "iqu"),
-        *((f"{s}_err", f"({_BEFORE}){s}|{s}({_ERROR}|e)") for s in "iqu"),
+        ("wavelength", _LAMBDA),
+        ("lambda2", f"({_LAMBDA})(2|²|sq|sqr|squared?)|l2"),
+        *_MEASURED.items(),
+        *((f"{s}_rel", f"{_RELATIVE}{s}|{s}{_RELATIVE}|d{s}(over)?{s}|reld{s}") for s in "iqu"),
+        *((f"{role}_err", f"({_BEFORE})({name})|({name})({_ERROR}|e)") for role, name in _MEASURED.items()),
+        *((f"{s}_var", f"({_VARIANCE}){s}|{s}({_VARIANCE})") for s in "iqu"),
+        ("var", _VARIANCE),
         ("qu_err", f"({_BEFORE})qu|qu({_ERROR})"),
         ("sigma", _ERROR),
-        ("weight", "weights?|wts?|wgt|datwts"),
-        ("flag", "flag(ged|s)?"),
+        ("weight", "weights?|wts?|wgt|datwts|inv(erse)?var(iance)?"),
+        ("flag", "(is|chan(nel)?)?(flag(ged|s)?|masked|zap(ped)?)"),
+        ("bad", "(is)?bad(chan(nel)?s?|flag)?|reject(ed)?|excluded?"),
+        ("rfi", "(is|has)?rfi(flag(ged)?)?|flagrfi"),
+        ("good", "(is)?(good|ok|valid|use|used|keep)(chan(nel)?s?)?"),
+        ("mask", "(chan(nel)?|rfi)?mask"),
+        ("quality", "quality(flag)?|qual|qflag"),
+        ("meanings", "qualitymeanings?"),
         ("noise_dof", "noisedof"),
         ("mjd", "mjd(utc|avg|mid)?|epoch(mjd)?"),
         *((role, role.replace("_", "")) for role in DESCRIPTIVE[1:]),
         ("name", "|".join(_SOURCE_NAMES)),
-        (OTHER, f"({_BEFORE})?(v|l|p|pi|plin|pa)({_ERROR})?|ch|chan|channel|index|row|time"),
+        (OTHER, f"({_BEFORE})?v({_ERROR})?|ch|chan|channel|index|row|time"),
     )
 ]
 _BRACKETED = re.compile(r"\s*[(\[{]([^)\]}]*)[)\]}]\s*$")
 _SUFFIXED = re.compile(rf"(?:[\s_/.-]+(?:in[\s_])?|^)({FREQUENCY_PATTERN}|{FLUX_PATTERN})$", re.IGNORECASE)
+_OTHER_UNIT = re.compile(
+    r"(?:[\s_/.-]+(?:in[\s_])?(deg(?:rees)?|rad(?:ians)?|pct|per_?cent|[cm]?m(?:\^?2|²)?)|[\s_/]*(%))$", re.I
+)
 _JOINED = re.compile(rf"(f|freq|frequency|nu|width)({FREQUENCY_PATTERN})", re.IGNORECASE)
 
 
@@ -62,21 +87,51 @@ def _key(name: str) -> str:
 def describe(name: str) -> Column:
     """A column's role and unit, from a name such as `rms_Q`, `Freq[GHz]` or `q_err_mJy`."""
     name = name.strip().strip("\"'")
-    stem, unit = name, ""
-    if match := _BRACKETED.search(name) or _SUFFIXED.search(name):
-        stem, unit = name[: match.start()], match[1].strip()
+    if name.lower() == "ivar":  # not the variance of I
+        return Column(name, "weight")
+    stem, unit = re.sub(r"±[^\s(\[]*", "", name), ""
+    if match := _BRACKETED.search(stem) or _SUFFIXED.search(stem):
+        stem, unit = stem[: match.start()], match[1].strip()
+    elif (match := _OTHER_UNIT.search(stem)) and _role(stem) is None:
+        stem, unit = stem[: match.start()], match[1] or match[2]
     elif match := _JOINED.fullmatch(name):
         stem, unit = match[1], match[2]
-    if re.fullmatch("[iquv]", unit, re.IGNORECASE):  # sigma(Q)
+    if re.fullmatch("[iquv]|[qu]/i", unit, re.IGNORECASE):  # sigma(Q)
         stem, unit = stem + unit, ""
     if not stem and re.fullmatch(FREQUENCY_PATTERN, unit, re.IGNORECASE):
         return Column(name, "freq", unit)
+    role = _role(stem)
+    if role == "l" and re.fullmatch(r"p\s*/\s*i", stem, re.IGNORECASE):
+        role = "frac"
+    return Column(name, role, unit)
+
+
+def _role(stem: str) -> str | None:
     key = _key(stem)
-    return Column(name, next((role for role, pattern in _ROLES if pattern.fullmatch(key)), None), unit)
+    return next((role for role, pattern in _ROLES if pattern.fullmatch(key)), None)
+
+
+def _needed(roles: set[str | None]) -> tuple[str, ...]:
+    """The roles that give the polarization: Q and U, or else their fractions, or else an angle and its size."""
+    ways = [("q", "u"), ("q_frac", "u_frac"), ("l", "pa"), ("frac", "pa"), ("pa_err", "pa")]
+    return next((way for way in ways if roles.issuperset(way)), ways[0])
 
 
 def has_required(columns: Sequence[Column]) -> bool:
-    return {column.role for column in columns}.issuperset(REQUIRED)
+    roles = {column.role for column in columns}
+    return not roles.isdisjoint(AXES) and roles.issuperset(_needed(roles))
+
+
+def _in_use(roles: set[str | None]) -> set[str | None]:
+    """Less those that another column makes needless, so that they cannot be at fault."""
+    needed = _needed(roles)
+    unused = {None, OTHER, *AXES} - {next((axis for axis in AXES if axis in roles), "")}
+    for role in ("q_frac", "u_frac", "l", "frac", "pa"):
+        unused |= set() if role in needed else {role, f"{role}_err"}
+    if "pa" in needed:
+        unused |= {f"{stokes}{end}" for stokes in "qu" for end in ("", "_err", "_var", "_rel")}
+    unused |= {f"{stokes}{end}" for stokes in "iqu" if f"{stokes}_err" in roles for end in ("_var", "_rel")}
+    return roles - unused
 
 
 def given_columns(names: Sequence[str]) -> list[Column]:
@@ -85,12 +140,13 @@ def given_columns(names: Sequence[str]) -> list[Column]:
     for column in columns:
         if column.role is None:
             raise OptionError(
-                f"--columns has the unknown name {column.name!r}; use freq, i, q, u, i_err, q_err, u_err, sigma, "
-                "width, weight, flag, name, mjd, or _ to skip a column"
+                f"--columns has the unknown name {column.name!r}; use freq (or lambda, lambda2), i, q, u, i_err, "
+                "q_err, u_err (or q_var, q_rel_err), sigma, q_frac, u_frac, l, frac, pa, width, weight, flag, "
+                "good, name, mjd, or _ to skip a column"
             )
     roles = [column.role for column in columns if column.role != OTHER]
     if not has_required(columns) or len(roles) != len(set(roles)):
-        raise OptionError("--columns must name freq, q and u, and no column twice")
+        raise OptionError("--columns must name freq, and q and u or else l and pa, and no column twice")
     return columns
 
 
@@ -100,6 +156,9 @@ def overrule(found: Sequence[Column], given: Sequence[Column], freq_unit: str | 
         raise ReadError(
             f"--columns lists {len(given)} columns but the file has {len(found)}; skip one with _"
         )
+    for old, new in zip(found, given, strict=True):
+        if new.role == "freq" and old.role in AXES[1:] and not (freq_unit or new.unit):
+            raise ReadError(f"the column {old.name} is no frequency; call it lambda or lambda2 in --columns")
     return [
         new._replace(unit=new.unit or ("" if new.role == "freq" and freq_unit else old.unit))
         for old, new in zip(found, given, strict=True)
@@ -109,7 +168,8 @@ def overrule(found: Sequence[Column], given: Sequence[Column], freq_unit: str | 
 def positions(columns: Sequence[Column]) -> dict[str, int]:
     """The index of the column that serves each role."""
     found: dict[str, int] = {}
-    for role in dict.fromkeys(column.role for column in columns if column.role not in (None, OTHER)):
+    used = _in_use({column.role for column in columns})
+    for role in dict.fromkeys(column.role for column in columns if column.role in used):
         assert role is not None
         rivals = [index for index, column in enumerate(columns) if column.role == role]
         if role == "name":
@@ -123,7 +183,8 @@ def positions(columns: Sequence[Column]) -> dict[str, int]:
             names = " and ".join(repr(columns[index].name) for index in rivals)
             raise ReadError(f"the columns {names} both look like {role}; choose with --columns")
         found[role] = rivals[0]
-    if missing := [role for role in REQUIRED if role not in found]:
+    needed = [*["freq"] * used.isdisjoint(AXES), *_needed(used)]
+    if missing := [role for role in needed if role not in found]:
         raise ReadError(
             f"no column for {' or '.join(missing)} among {', '.join(column.name for column in columns)[:200]}; "
             "name them in order with --columns"

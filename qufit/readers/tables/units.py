@@ -1,11 +1,14 @@
 """Units of frequency and flux. The common ones are known here, as astropy is slow to import."""
 
+import math
 import re
 
 from qufit.arrays import Floats
 from qufit.errors import ReadError
 
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12, "1/s": 1.0, "s-1": 1.0}
+_RADIANS = {"rad": 1.0, "radian": 1.0} | dict.fromkeys(("deg", "degree", "°"), math.pi / 180)
+_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 _JANSKY = {"": 1.0, "k": 1e3, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "mu": 1e-6, "micro": 1e-6, "n": 1e-9}
 _JANSKY |= {"\N{MICRO SIGN}": 1e-6, "\N{GREEK SMALL LETTER MU}": 1e-6}
 FLUX_PATTERN = (
@@ -24,8 +27,32 @@ def _jansky_per(unit: str) -> float | None:
     return 1e6 if unit.startswith("MJy") else _JANSKY[unit.lower().partition("j")[0]]
 
 
+def is_flux_unit(text: str) -> bool:
+    return _jansky_per(text) is not None or text in ("K", "mK")
+
+
+def is_percent(unit: str) -> bool:
+    return re.sub(r"[\s_]", "", unit.lower()) in ("%", "pct", "percent")
+
+
+def radians_per(unit: str) -> float | None:
+    return _RADIANS.get(unit.strip().lower().removesuffix("s"))
+
+
+def metres_per(unit: str, power: int) -> float | None:
+    """For a length to the power 1 or 2."""
+    length = re.sub(r"(\^|\*\*)?[2²]$" if power == 2 else "$", "", unit.strip().lower())
+    return _METRES[length] ** power if length in _METRES else None
+
+
+def root_of(unit: str) -> str:
+    """The unit of a standard deviation, from that of its variance."""
+    return re.sub(r"(\^|\*\*)?[2²]", "", unit).strip("() ")
+
+
 def is_known_unit(text: str) -> bool:
-    return hertz_per(text) is not None or _jansky_per(text) is not None or text in ("K", "mK")
+    other = is_percent(text) or radians_per(text) or metres_per(text, 2)
+    return bool(hertz_per(text) or is_flux_unit(text) or other)
 
 
 def flux_factor(unit: str, target: str) -> float:

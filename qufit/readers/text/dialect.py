@@ -23,10 +23,15 @@ _MISSING = {
     "...",
     "\N{EM DASH}",
 }
+SHEET_ERROR = (
+    r"(?i:#(?:N/A|VALUE!|DIV/0!|REF!|NUM!|NAME\?|NULL!|SPILL!|CALC!|NV|WERT!|ZAHL!|BEZUG!)|Err:5\d\d)"
+)
+PLUS_MINUS = re.compile(r"(?<=[\w.%)]) *(?:±|\+/-|\+-|\$?\\pm\$?) *(?=[\w.])")
+_IS_SHEET_ERROR = re.compile(SHEET_ERROR).fullmatch
 _TRUTH = {"true": 1.0, "false": 0.0}
 _SEPARATORS = (";", "\t", ",", "|", None)  # None is any run of spaces
-_REMARK = re.compile(r" #(?:\s|(?!N/A)[A-Za-z])")  # between separators, a name can hold #3
-_ANY_REMARK = re.compile(r"\s#(?!N/A)")
+_REMARK = re.compile(rf" (?!{SHEET_ERROR})#[\sA-Za-z]")  # between separators, a name can hold #3
+_ANY_REMARK = re.compile(rf"\s(?!{SHEET_ERROR})#")
 _FORTRAN = re.compile(r"([+-]?\d*\.?\d*)(?:[dD]([+-]?\d+)|(?<=\.\d\d\d)([+-]\d{3})|(?<=\d{4})([+-]\d{3}))")
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group}' ]\d{{3}})+(?:[{mark}]\d*)?")
@@ -51,7 +56,12 @@ class Dialect(NamedTuple):
         return [cell.strip() for cell in cells]
 
     def number(self, cell: str) -> float | None:
-        """A cell's value: NaN if it is marked as missing, None if it is not a number."""
+        """A cell's value: NaN if it is marked as missing, None if it is not a number. Any ± error is left off."""
+        if "±" in cell:
+            value, _, error = cell.partition("±")
+            return None if not value or "±" in error or self.number(error) is None else self.number(value)
+        if cell[-1:] == "%" and len(cell) > 1:
+            cell = cell[:-1].rstrip()
         if not cell.isascii():
             cell = cell.translate(_PLAIN).strip()
         if _GROUPED[self.decimal].fullmatch(cell):
@@ -64,11 +74,11 @@ class Dialect(NamedTuple):
         except ValueError:
             if (match := _FORTRAN.fullmatch(cell)) and match[1].strip("+-."):
                 return float(f"{match[1]}e{match[2] or match[3] or match[4]}")
-            return math.nan if cell.lower() in _MISSING else _TRUTH.get(cell.lower())
+            return math.nan if cell.lower() in _MISSING or _IS_SHEET_ERROR(cell) else _TRUTH.get(cell.lower())
 
     def count_numbers(self, cells: Sequence[str]) -> int:
         """The cells that hold a number, or NaN spelled as one."""
-        likely = (cell for cell in cells if cell.rstrip(".")[-1:].isdigit() or cell.lower() == "nan")
+        likely = (cell for cell in cells if cell.rstrip(".% ")[-1:].isdigit() or cell.lower() == "nan")
         return sum(self.number(cell) is not None for cell in likely)
 
     def count_words(self, cells: Sequence[str]) -> int:

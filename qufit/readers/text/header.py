@@ -5,24 +5,27 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from qufit.errors import ReadError
-from qufit.readers.tables.names import Column, describe, has_required
-from qufit.readers.tables.units import is_known_unit
-from qufit.readers.text.dialect import COMMENT_MARKS, Dialect
+from qufit.readers.tables.names import MARKS, OTHER, Column, describe, has_required
+from qufit.readers.tables.units import is_flux_unit, is_known_unit
+from qufit.readers.text.dialect import COMMENT_MARKS, SHEET_ERROR, Dialect
 
 _RULE = re.compile(r"[\s,;|+=_*~:\"-]*")
 _WORD = re.compile(r"(?i:stokes\s+)?[^\s,;|]+?(?:\s*[(\[][^)\]]*[)\]]|\s+/\s*\S+|(?=[\s,;|]|$))")
 _LABEL = re.compile(r"^(?:[^:=(\[,;\t]*[:=]|(?:columns|cols|format)\s)", re.IGNORECASE)  # as in `Columns:`
 _NUMBERED = re.compile(r"(?:col(?:umn)?\.?\s*)?\(?(\d+)\)?\s*[:=.-]?\s+(.+)", re.IGNORECASE)
+_STARTS_WITH_ERROR = re.compile(rf'[ \t"]*{SHEET_ERROR}').match
+_PROSE = {"and", "of", "the", "for", "with", "vs", "from"}
 _MAX_PREAMBLE = 5000
 
 
 class Header(NamedTuple):
     columns: list[Column] | None  # None when nothing names them
     first_row: int  # index of the line on which the data begin
+    doubt: str = ""  # about a line that may have been a header
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(COMMENT_MARKS) and not line.startswith("#N/A")
+    return line.lstrip(' \t"').startswith(COMMENT_MARKS) and not _STARTS_WITH_ERROR(line)
 
 
 def is_filler(line: str) -> bool:
@@ -35,9 +38,13 @@ def find_header(lines: Sequence[str], dialect: Dialect, widths: range, *, names_
     width, first = widths.start, _first_numeric_line(lines, dialect, widths)
     above = [index for index in range(first - 1, -1, -1) if not _RULE.fullmatch(bare(lines[index]))]
     for index in above:
-        columns = _names_in(lines[index], dialect, widths)
+        columns = names_in(lines[index], dialect, widths)
         if columns is None:
             continue
+        if len(columns) == width - 1 and _is_numbered(lines[first : first + 50], dialect):
+            columns = [Column("", OTHER), *columns]  # as pandas and R print a table
+        elif len(columns) == widths.stop and columns[-1].role in MARKS:
+            widths = range(widths.start, widths.stop + 1)  # good rows leave it blank
         if len(columns) not in widths and not names_given:
             raise ReadError(
                 f"line {index + 1} names {len(columns)} columns but the rows have {width}; correct it or "
@@ -54,10 +61,21 @@ def find_header(lines: Sequence[str], dialect: Dialect, widths: range, *, names_
                 break
         return Header(columns if len(columns) in widths else None, first)
     listed = _numbered_names([lines[index] for index in reversed(above)], width)
-    if listed is None and not names_given:
-        _refuse_unknown_names(lines, above[:2], dialect, width)
+    doubt = _unknown_names(lines, above[:2], dialect, width) if listed is None and not names_given else ""
     units = _units_in(lines[above[0]], dialect, [Column("", None)] * width) if above else None
-    return Header(listed or [Column("", None, unit) for unit in units or ()] or None, first)
+    return Header(listed or [Column("", None, unit) for unit in units or ()] or None, first, doubt)
+
+
+def _is_numbered(lines: Sequence[str], dialect: Dialect) -> bool:
+    """Whether each row starts with a small whole number of its own."""
+    starts = [
+        dialect.split(line)[0] for line in lines if not is_filler(line) and line.lstrip()[0] not in ".["
+    ]
+    return (
+        all(cell.isdigit() for cell in starts)
+        and len(set(starts)) == len(starts)
+        and min(map(int, starts), default=99) < 20
+    )
 
 
 def _first_numeric_line(lines: Sequence[str], dialect: Dialect, widths: range) -> int:
@@ -67,7 +85,7 @@ def _first_numeric_line(lines: Sequence[str], dialect: Dialect, widths: range) -
         cells = dialect.split(line)
         numbers, words = dialect.count_numbers(cells), dialect.count_words(cells)
         if len(cells) < widths.start and any(
-            _names_in(text, dialect, widths) for text in lines[index + 1 : index + 4]
+            names_in(text, dialect, widths) for text in lines[index + 1 : index + 4]
         ):
             continue  # a count or a date above the header
         # Part of a row counts, so that a damaged first row is reported and not taken for a title.
@@ -94,14 +112,14 @@ def splittings(line: str, dialect: Dialect) -> list[list[str]]:
 def _attach_units(words: Sequence[str]) -> list[str]:
     joined: list[str] = []
     for word in words:
-        if joined and is_known_unit(word):
+        if joined and word != "m" and is_known_unit(word):
             joined[-1] += f" {word}"
         else:
             joined.append(word)
     return joined
 
 
-def _names_in(line: str, dialect: Dialect, widths: range) -> list[Column] | None:
+def names_in(line: str, dialect: Dialect, widths: range) -> list[Column] | None:
     """The columns that a line names, preferring a reading that matches the data. Prose names none."""
     readings = []
     for names in splittings(line, dialect):
@@ -109,10 +127,14 @@ def _names_in(line: str, dialect: Dialect, widths: range) -> list[Column] | None
             names = names[:-1]
         columns = [describe(name) for name in names]
         known = sum(column.role is not None for column in columns) / max(len(columns), 1)
-        prose = any(name.lower() in ("and", "of", "the", "for", "with", "vs", "from") for name in names)
+        prose = _is_prose(names)
         if has_required(columns) and not prose and (len(columns) in widths or known > 0.8):
             readings.append(columns)
     return min(readings, key=lambda columns: len(columns) not in widths, default=None)
+
+
+def _is_prose(words: Sequence[str]) -> bool:
+    return any(word.lower() in _PROSE for word in words)
 
 
 def _units_in(line: str, dialect: Dialect, columns: Sequence[Column]) -> list[str] | None:
@@ -132,6 +154,10 @@ def _units_in(line: str, dialect: Dialect, columns: Sequence[Column]) -> list[st
         return [*units, *[""] * len(columns)][: len(columns)]
     if known < len(given):
         return None
+    if not all(unit.lower().endswith("hz") or is_flux_unit(unit) for unit in given):
+        raise ReadError(
+            f"the unit row has {len(units)} units for {len(columns)} columns; write - for a column with none"
+        )
     # Spaces do not show which cells are empty, but one frequency unit and one flux unit are unambiguous.
     hertz = {unit for unit in given if unit.lower().endswith("hz")}
     flux = set(given) - hertz
@@ -152,13 +178,27 @@ def _numbered_names(lines: Sequence[str], width: int) -> list[Column] | None:
     return columns if any(column.role for column in columns) else None
 
 
-def _refuse_unknown_names(lines: Sequence[str], nearest: Sequence[int], dialect: Dialect, width: int) -> None:
-    """A header that is only partly understood must not give way to the default order."""
+def _unknown_names(lines: Sequence[str], nearest: Sequence[int], dialect: Dialect, width: int) -> str:
+    """A header that is partly understood must not give way to the default order, nor any other in silence."""
+    doubt = ""
     for index in nearest:
         for names in splittings(lines[index], dialect):
-            known = sum(describe(name).role is not None for name in names)
-            if len(names) == width and known >= (width / 2 if is_comment(lines[index]) else 1):
+            roles = [describe(name).role for name in names]
+            known = sum(role is not None for role in roles)
+            if (
+                len(names) == width
+                and not _is_prose(names)
+                and known >= (width / 2 if is_comment(lines[index]) else 1)
+            ):
                 raise ReadError(
                     f"line {index + 1} does not name frequency, Q and U ({', '.join(names)[:120]}); name the "
                     "columns in order with --columns"
                 )
+            wordy = len(names) >= 3 and not _is_prose(names) and not dialect.count_numbers(names)
+            if (
+                wordy
+                and (len(names) == width or known)
+                and not all(map(is_known_unit, (n.strip("()[]") for n in names)))
+            ):
+                doubt = doubt or f"line {index + 1} ({' '.join(names)[:80]}) was not understood as a header"
+    return doubt

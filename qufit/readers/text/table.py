@@ -4,7 +4,6 @@ import heapq
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,17 +11,37 @@ from qufit.arrays import Floats
 from qufit.errors import ReadError
 from qufit.readers.options import ReadOptions
 from qufit.readers.tables import names
-from qufit.readers.tables.assemble import RawTable
-from qufit.readers.tables.epochs import as_mjd, mjd_in_comments
+from qufit.readers.tables.cells import TEXT_ROLES, store
+from qufit.readers.tables.epochs import mjd_in_comments
+from qufit.readers.tables.layouts import assumed_order, doubt_errors
 from qufit.readers.tables.names import Column
-from qufit.readers.text.dialect import Dialect, sniff
+from qufit.readers.tables.raw import RawTable
+from qufit.readers.text.dialect import PLUS_MINUS, Dialect, sniff
 from qufit.readers.text.header import find_header, is_filler
+from qufit.readers.text.lines import KEPT, keep_marked_rows, upright
 
-_RM_TOOLS_ORDER = {5: "freq,q,u,q_err,u_err", 7: "freq,i,q,u,i_err,q_err,u_err"}
+_BLOCK = 50_000  # rows that are held as text at once
 
 
 def read_text(text: str, options: ReadOptions) -> RawTable:
+    if any(mark in text for mark in ("±", "+/-", "+-", "\\pm")):
+        text = PLUS_MINUS.sub("±", text)
     lines = text.split("\n")
+    skipped = keep_marked_rows(lines) if any(mark in text for mark in "#%!/") else 0
+    turned = upright(lines)
+    try:
+        table = _read_lines(turned or lines, options)
+    except ReadError as error:
+        raise (ReadError(f"read with a column for each channel, {error}") if turned else error) from None
+    table.notes += [f"skipped {skipped} row{'s' * (skipped > 1)} of numbers marked as a comment"] * bool(
+        skipped
+    )
+    if turned and table.assumed_order:
+        table.notes.append("took the rows for RM-Tools' columns")
+    return table
+
+
+def _read_lines(lines: Sequence[str], options: ReadOptions) -> RawTable:
     content = [index for index, line in enumerate(lines) if line[:1].isdigit() or not is_filler(line)]
     sample = _sample(lines, content)
     dialect = sniff(sample)
@@ -45,25 +64,43 @@ def read_text(text: str, options: ReadOptions) -> RawTable:
     columns = header.columns or [Column("", None)] * (
         len(given) if given and len(given) in widths else widths.start
     )
+    plain = _read_plain(lines, rows, dialect, len(columns))
     assumed = given is None and not any(column.name for column in columns)
     if assumed:
-        if len(columns) not in _RM_TOOLS_ORDER:
-            raise ReadError(
-                f"has {len(columns)} columns and no names, which is no known layout; name them with --columns, "
-                "such as freq,i,q,u,_,i_err,q_err,u_err,_"
-            )
-        columns = names.overrule(columns, names.given_columns(_RM_TOOLS_ORDER[len(columns)].split(",")), None)
+        order = _assumed_order(lines, rows, dialect, len(columns), plain, header.doubt)
+        columns = names.overrule(columns, names.given_columns(order), None)
     elif given is not None:
         columns = names.overrule(columns, given, options.freq_unit)
-    positions = names.positions(columns)
-    values = _read_plain(lines, rows, dialect, len(columns), positions) or _read_cells(
-        lines, rows, dialect, columns, positions
+    positions, mjd = names.positions(columns), mjd_in_comments(lines[: header.first_row])
+    table = RawTable(columns, positions, {}, assumed_order=assumed, mjd=mjd)
+    if assumed and header.doubt:
+        table.notes.append(f"{header.doubt}, so RM-Tools' order was assumed; if that is wrong, set --columns")
+    if plain is None or positions.keys() & TEXT_ROLES:
+        _read_cells(table, lines, rows, dialect)
+    else:
+        table.values = {role: plain[index] for role, index in positions.items()}
+    doubt_errors(table)
+    return table
+
+
+def _assumed_order(
+    lines: Sequence[str], rows: Sequence[int], dialect: Dialect, width: int, plain: Floats | None, doubt: str
+) -> list[str]:
+    split = (
+        [cells[:width] for row in rows[:20_000] if len(cells := dialect.split(lines[row])) >= width]
+        if plain is None
+        else []
     )
-    if assumed:
-        _check_assumed_order(values)
-    return RawTable(
-        columns, positions, values, assumed_order=assumed, mjd=mjd_in_comments(lines[: header.first_row])
-    )
+    if plain is None:
+        plain = (
+            np.array([[dialect.number(cell) for cell in cells] for cells in split], dtype=float)
+            .reshape(-1, width)
+            .T
+        )
+    try:
+        return assumed_order(plain, with_errors=any("±" in cell for cells in split[:50] for cell in cells))
+    except ReadError as error:
+        raise (ReadError(f"{error} ({doubt})") if doubt else error) from None
 
 
 def _sample(lines: Sequence[str], content: Sequence[int]) -> list[str]:
@@ -83,69 +120,56 @@ def _trailing_blanks(cells: Sequence[str]) -> int:
     return next((count for count, cell in enumerate(reversed(cells)) if cell), len(cells))
 
 
-def _read_plain(
-    lines: Sequence[str], rows: Sequence[int], dialect: Dialect, width: int, positions: dict[str, int]
-) -> dict[str, Any] | None:
-    """The columns of a table that holds nothing but ordinary numbers, quickly; None for any other."""
-    if dialect.decimal != "." or "name" in positions or not rows:
+def _read_plain(lines: Sequence[str], rows: Sequence[int], dialect: Dialect, width: int) -> Floats | None:
+    """The (column, row) values of a table that holds nothing but ordinary numbers, quickly; None for any other."""
+    if dialect.decimal != "." or not rows:
         return None
     try:
         table = np.loadtxt([lines[row] for row in rows], delimiter=dialect.separator, comments=None, ndmin=2)
     except ValueError:
         return None
-    return {role: table[:, index] for role, index in positions.items()} if table.shape[1] == width else None
+    return table.T if table.shape[1] == width else None
 
 
-def _read_cells(
-    lines: Sequence[str],
-    rows: Sequence[int],
-    dialect: Dialect,
-    columns: Sequence[Column],
-    positions: dict[str, int],
-) -> dict[str, Any]:
-    numeric = {role: index for role, index in positions.items() if role != "name"}
-    table, labels = np.empty((len(rows), len(numeric))), []
-    for target, row in zip(table, rows, strict=True):
-        cells = dialect.split(lines[row])
-        if len(cells) < len(columns) or any(cells[len(columns) :]):
-            quote = re.sub(r"\s+", " ", lines[row].strip())[:60]
-            raise ReadError(
-                f"line {row + 1} has {len(cells)} cells, not {len(columns)} ({quote!r}); correct it, write nan "
-                "for a missing value, or start it with #"
-            )
-        numbers = [dialect.number(cells[index]) for index in numeric.values()]
-        if None in numbers:
-            numbers = [
-                as_mjd([cells[index]])[0] if value is None and role in names.DESCRIPTIVE else value
-                for value, (role, index) in zip(numbers, numeric.items(), strict=True)
-            ]
-        if None in numbers:
-            index = list(numeric.values())[numbers.index(None)]
-            raise ReadError(
-                f"line {row + 1} has {cells[index][:40]!r} for {columns[index].name}, which is not a number; "
-                "correct it, write nan for a missing value, or start the line with #"
-            )
-        target[:] = numbers
-        if "name" in positions:
-            labels.append(cells[positions["name"]])
-    values: dict[str, Any] = dict(zip(numeric, table.T, strict=True))
-    return values | {"name": labels} if labels else values
-
-
-def _check_assumed_order(values: dict[str, Floats]) -> None:
-    """Other tools write 5 or 7 columns too, with Stokes parameters where RM-Tools has errors."""
-    remedy = "name them with --columns, such as freq,i,i_err,q,q_err,u,u_err or freq,i,q,u,_"
-    if any((column < 0).any() for role, column in values.items() if role.endswith("_err")):
-        raise ReadError(
-            f"the columns have no names, and in RM-Tools' order an error would be negative; {remedy}"
+def _read_cells(table: RawTable, lines: Sequence[str], rows: Sequence[int], dialect: Dialect) -> None:
+    parts = []
+    for start in range(0, len(rows), _BLOCK):
+        part, own = (
+            RawTable(table.columns, table.positions, {}, units=table.units),
+            rows[start : start + _BLOCK],
         )
-    if "i" in values and not (values["q"] < 0).any():
-        usable = np.all([values[role] > 0 for role in ("q", "i_err", "q_err", "u_err")], axis=0)
-        if usable.any():
-            third, fifth, sixth, last = (
-                np.median(np.log(values[role][usable])) for role in ("q", "i_err", "q_err", "u_err")
-            )
-            if max(abs(third - last), abs(fifth - last)) < 0.7 and sixth - last > 1:
-                raise ReadError(
-                    f"the columns have no names, and look like values and errors in turn; {remedy}"
-                )
+        split = [_cells_of(part, index, row, lines[row], dialect) for index, row in enumerate(own)]
+        for role, index in table.positions.items():
+            cells = [cells[index].removeprefix(KEPT) for cells in split]
+            store(part, role, cells, dialect, "line", [row + 1 for row in own])
+        table.faults |= {start + index: fault for index, fault in part.faults.items()}
+        parts.append(part.values)
+    for role in parts[0] if parts else ():
+        pieces = [part.get(role, np.full(len(next(iter(part.values()))), np.nan)) for part in parts]
+        table.values[role] = (
+            [cell for piece in pieces for cell in piece] if role in TEXT_ROLES else np.concatenate(pieces)
+        )
+    if not parts:
+        raise ReadError("has no rows of numbers; a table needs frequency, Q and U for each channel")
+
+
+def _cells_of(table: RawTable, index: int, row: int, line: str, dialect: Dialect) -> list[str]:
+    """A row with too few or too many cells costs its own source, if its name can be told."""
+    cells, width = dialect.split(line), len(table.columns)
+    if len(cells) == width - 1 and table.columns[-1].role in names.MARKS:
+        cells.append("")
+    if len(cells) >= width and not any(cells[width:]):
+        return cells
+    quote = re.sub(r"\s+", " ", line.strip().removeprefix(KEPT))[:60]
+    fault = (
+        f"line {row + 1} has {len(cells)} cells, not {width} ({quote!r}); correct it, write nan for a missing "
+        "value, or start it with #"
+    )
+    if (
+        table.positions.get("name") != 0
+        or dialect.number(cells[0]) is not None
+        or not dialect.count_numbers(cells)
+    ):
+        raise ReadError(fault)
+    table.faults[index] = fault
+    return [cells[0], *[""] * width]

@@ -1,0 +1,30 @@
+"""What every reader of tables yields: named columns of numbers, with nothing yet made of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from qufit.readers.tables.names import Column
+
+
+@dataclass
+class RawTable:
+    columns: Sequence[Column]
+    positions: dict[str, int]
+    values: dict[str, Any]  # by role: floats, or strings for "name" and "meanings"
+    label: str = ""  # the source, when the whole table is one of several
+    notes: list[str] = field(default_factory=list)
+    flags: list[str] = field(default_factory=list)
+    assumed_order: bool = False
+    mjd: float | None = None  # of the whole table, from its header
+    epoch: str = ""  # tells it from another table of the same label
+    faults: dict[int, str] = field(default_factory=dict)  # by row; each costs the source that it belongs to
+    units: dict[str, str] = field(default_factory=dict)  # by role, where the cells themselves have one
+
+    def name(self, role: str) -> str:
+        return self.columns[self.positions[role]].name if role in self.positions else role
+
+    def unit(self, role: str) -> str:
+        return self.units.get(role) or (
+            self.columns[self.positions[role]].unit if role in self.positions else ""
+        )
