@@ -51,7 +51,10 @@ def _skipped(layout: str) -> int:
 def doubt_errors(table: RawTable) -> None:
     """Flag errors that behave like Stokes values. Errors that are ragged and far too large do the same."""
     relative = any(is_percent(table.unit(role)) for role in ("q_err", "u_err", "sigma"))
-    if not relative and (fault := _like_stokes(table.values, 4.0)):
+    fault = "" if relative else _like_stokes(table.values, 4.0)
+    if table.assumed_order and not fault and (reason := _unlike_each_other(table.values)):
+        table.notes.append(f"assumed RM-Tools' order, though {reason}; if that is wrong, set --columns")
+    if fault:
         table.notes.append(f"{fault}; check the order of the columns, and set --columns")
         table.flags.append("doubtful_columns")
 
@@ -79,6 +82,17 @@ def _like_stokes(values: Mapping[str, Floats], times: float) -> str:
             return (
                 f"the errors of {stokes.upper()} scatter like a Stokes parameter, and are far above its noise"
             )
+    return ""
+
+
+def _unlike_each_other(values: Mapping[str, Floats]) -> str:
+    """Q and U have about the same noise, and so have their errors. An angle and a flux have not."""
+    for what, sizes in (
+        ("scatter", [_scatter(values[stokes]) for stokes in "qu"]),
+        ("errors", [_typical(values[error]) for _, error in _errors(values)]),
+    ):
+        if len(sizes) == 2 and max(sizes) > 4 * min(sizes):
+            return f"Q and U then differ far in their {what}"
     return ""
 
 

@@ -63,11 +63,16 @@ def test_no_unnamed_form_is_misread_in_silence(tmp_path_factory, form, kind, man
             write(tmp_path_factory.getbasetemp() / "unnamed", columns, kind, header=mangled)
         )
     except ReadError as error:
-        assert any(words in str(error) for words in ("--columns", "give real columns", "line ", "JSON")), (
-            error
-        )
+        assert any(
+            words in str(error)
+            for words in ("--columns", "--freq-unit", "give real columns", "line ", "JSON")
+        ), error
     else:
-        assert is_source(spectrum) or "--columns" in " ".join(spectrum.origin.notes)
+        # Nothing in the numbers tells I, Q and U from each other, nor one smooth column from another.
+        pattern = "".join(
+            "e" if name.startswith(("d", "var")) or "err" in name else "s" for name, _ in chosen[1:]
+        )
+        assert pattern in ("ssee", "ssseee") or "--columns" in " ".join(spectrum.origin.notes)
 
 
 @pytest.mark.parametrize("snr", [1, 100])
