@@ -7,7 +7,7 @@ from qufit.threads import single_threaded
 
 
 def main(environment, *names):
-    from benchmarks import accuracy, models, scaling, speed
+    from benchmarks import accuracy, models, scaling, speed, survey
     from testbed.checks import markdown
 
     parts = (
@@ -18,6 +18,9 @@ def main(environment, *names):
         scaling.growth,
         scaling.limits,
         accuracy.accuracy,
+        survey.survey,
+        survey.sharing,
+        survey.small_archive,
         models.auto,
         models.qu_fit,
         models.clean,

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from qufit.errors import DataError, OptionError, QufitError, ReadError
+    from qufit.estimators.many import fit_many
     from qufit.estimators.mixture import fit
     from qufit.estimators.powerlaw import fit_powerlaw
     from qufit.estimators.results import (
@@ -36,6 +37,7 @@ __all__ = [
     "SimulationResult",
     "Spectrum",
     "fit",
+    "fit_many",
     "fit_powerlaw",
     "fit_scaled_i",
     "from_dynamic_spectrum",
@@ -55,6 +57,7 @@ _MODULES = (
     "estimators.rmsynth",
     "estimators.significance",
     "estimators.mixture",
+    "estimators.many",
     "readers",
     "simulation.study",
 )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qufit.arrays import Floats
+from qufit.arrays import Floats, Mask
 
 SPEED_OF_LIGHT = 299_792_458.0
 _SINC_HALF = 1.895494267033981  # sin(x) / x = 1/2
@@ -101,6 +101,30 @@ def rmsf_fwhm(freq_hz: Floats, width_hz: Floats) -> float:
     """The paper's width of the RM spread function: 3.8 over the span in lambda^2 of the band's edges."""
     edges = lambda_squared(np.array([freq_hz[0] - width_hz[0] / 2, freq_hz[-1] + width_hz[-1] / 2]))
     return float(3.8 / (edges[0] - edges[1]))
+
+
+def rm_max_each(lambda2_width: Floats, used: Mask) -> Floats:
+    """`rm_max` for the channels that each of many spectra uses, of up to 8,191."""
+    _, first, which = np.unique(
+        np.packbits(used, axis=1).view(f"V{-(-used.shape[1] // 8)}"), return_index=True, return_inverse=True
+    )
+    shared = lambda2_width.ndim == 1
+    width, share = lambda2_width, used[first] if shared else used
+    share = share / share.sum(axis=1, keepdims=True)
+
+    def excess(rm: Floats) -> Floats:
+        return np.asarray((sinc(rm[:, None] * width) * share).sum(axis=1) - 0.5)
+
+    high = _SINC_HALF / np.sqrt((width**2 * share).sum(axis=1))
+    low, above, below = np.zeros_like(high), np.full_like(high, 0.5), excess(high)
+    while (short := below > 0).any():
+        low, above, high = np.where(short, [high, below, 1.2 * high], [low, above, high])
+        below = excess(high)
+    for _ in range(5):
+        rm = low + (high - low) * above / (above - below)
+        value = excess(rm)
+        low, above, high, below = np.where(value > 0, [rm, value, high, below], [low, above, rm, value])
+    return np.asarray(rm[which.ravel()] if shared else rm)
 
 
 def rm_max(lambda2_width: Floats) -> float:

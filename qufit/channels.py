@@ -69,10 +69,11 @@ class Channels:
         if joint and resolved is not None and resolved.n_bins.size > 1 and not options.phase_sum:
             whitening = resolved.whitening()
             pol, unmix = whitening @ resolved.pol[:, used], np.linalg.inv(whitening)
+        notes = idle_option_notes(spectrum.listed_freq_hz, options)
         with np.errstate(over="ignore", invalid="ignore"):
             return cls(
                 options=options,
-                origin=_with_warnings(spectrum, options),
+                origin=spectrum.origin.remarking(*notes) if notes else spectrum.origin,
                 index=used,
                 freq_hz=spectrum.freq_hz[used],
                 pol=pol,
@@ -222,20 +223,22 @@ class Channels:
     @property
     def noise_inflation(self) -> float:
         """How much more an estimate varies than it seems to, when the weights are themselves noisy."""
-        dof = self.noise_dof
-        measured = 1.0 if dof is None else (dof - 2 if self.options.fix_eta is None else dof) / (dof - 4)
-        return measured * (1 + self.found.inflation)
+        return measured_noise_inflation(self.noise_dof, self.options) * (1 + self.found.inflation)
 
 
 def _part(values: Floats | None, index: Indices) -> Floats | None:
     return None if values is None else values[index]
 
 
-def _with_warnings(spectrum: Spectrum, options: FitOptions) -> Origin:
-    """The origin, with a note on any option that cannot have been meant for this band."""
-    if not (options.exclude_freq or options.ref_freq) or not len(spectrum):
-        return spectrum.origin
-    listed, notes = spectrum.listed_freq_hz / 1e6, []
+def measured_noise_inflation(dof: float | None, options: FitOptions) -> float:
+    return 1.0 if dof is None else (dof - 2 if options.fix_eta is None else dof) / (dof - 4)
+
+
+def idle_option_notes(freq_hz: Floats, options: FitOptions) -> list[str]:
+    """On any option that cannot have been meant for this band."""
+    if not (options.exclude_freq or options.ref_freq) or not freq_hz.size:
+        return []
+    listed, notes = freq_hz / 1e6, []
     low, high = float(listed.min()), float(listed.max())
     where = f"the band is {low:.6g} to {high:.6g} MHz"
     idle = [(start, stop) for start, stop in options.exclude_freq if stop < low or start > high]
@@ -244,7 +247,7 @@ def _with_warnings(spectrum: Spectrum, options: FitOptions) -> Origin:
             notes.append(f"--exclude-freq {start:g} {stop:g} excludes nothing, as {where}")
     if options.ref_freq is not None and not low / 12 < options.ref_freq < 12 * high:
         notes.append(f"--ref-freq {options.ref_freq:g} is far outside the data, as {where}")
-    return spectrum.origin.remarking(*notes)
+    return notes
 
 
 def _usable(spectrum: Spectrum, options: FitOptions, needs_i: bool) -> Mask:

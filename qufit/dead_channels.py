@@ -4,7 +4,7 @@ import numpy as np
 
 from qufit.arrays import Floats, Mask
 
-_FAINT = 0.1  # of the neighbours' noise: dead, if its values are as low
+FAINT = 0.1  # of the neighbours' noise: dead, if its values are as low
 _IMPOSSIBLE = 0.01  # dead whatever its values
 _ROUNDING = 1e-4
 _NEIGHBOURHOOD = 1.25  # in frequency; farther channels may be from another receiver
@@ -14,7 +14,7 @@ _ENOUGH = 8
 def dead_channels(freq_hz: Floats, errors: tuple[Floats, Floats], values: list[Floats]) -> Mask:
     """For sorted channels, the errors of Q and U, and the Stokes parameters."""
     least = [error.min() for error in errors]
-    if min(least) < 0 or all(low >= _FAINT * error.max() for low, error in zip(least, errors, strict=True)):
+    if min(least) < 0 or all(low >= FAINT * error.max() for low, error in zip(least, errors, strict=True)):
         return np.zeros(freq_hz.size, dtype=bool)
     size = np.fmax.reduce([np.abs(column) for column in (*values, *errors)])
     # Rounding noise can fill most of a neighbourhood, so it is judged against the whole band.
@@ -31,5 +31,5 @@ def dead_channels(freq_hz: Floats, errors: tuple[Floats, Floats], values: list[F
         middle = around.shape[1] // 2
         ratios = table[:, start:stop] / (caution * np.partition(around, middle)[:, middle, None])
         quietest = ratios[:2].min(axis=0)
-        dead[live[start:stop]] = (quietest < _IMPOSSIBLE) | ((quietest < _FAINT) & (ratios[2] < 3 * _FAINT))
+        dead[live[start:stop]] = (quietest < _IMPOSSIBLE) | ((quietest < FAINT) & (ratios[2] < 3 * FAINT))
     return dead

@@ -7,7 +7,9 @@ import signal
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future
 from contextlib import suppress
+from importlib import import_module
 from itertools import islice
 from typing import Any, Generic, TypeVar
 
@@ -27,9 +29,12 @@ class WorkerError(QufitError):
 class Workers:
     """Where work runs. Use it as a context manager."""
 
-    def __init__(self, jobs: int = 1, scheduler: str | None = None) -> None:
+    def __init__(
+        self, jobs: int = 1, scheduler: str | None = None, on_wait: Callable[[str], None] | None = None
+    ) -> None:
         check_between("--jobs", jobs, 1, 4096)
         self.jobs, self.scheduler = jobs, scheduler
+        self.capacity, self._on_wait = jobs, on_wait  # tasks that can run at once
         self._executor: Any = None
         self._died: type[BaseException] = WorkerError
 
@@ -42,6 +47,8 @@ class Workers:
             self._connect(self.scheduler)
         elif self.jobs > 1:
             self._start_pool()
+            for _ in range(min(self.jobs, 2)):  # they load while the first input is being read
+                self._submit(_load, ["qufit.readers", "qufit.estimators.many"])
         return self
 
     def __exit__(self, kind: object, *_: object) -> None:
@@ -73,8 +80,20 @@ class Workers:
         except (OSError, ValueError) as error:
             raise QufitError(f"no Dask scheduler answers at {address} ({error}); check the address") from None
         self._died = distributed.KilledWorker
+        if not self._executor.nthreads():
+            if self._on_wait is not None:
+                self._on_wait(f"waiting for workers to join the Dask scheduler at {address}")
+            try:
+                self._executor.wait_for_workers(1)
+            except (OSError, RuntimeError) as error:
+                raise QufitError(f"the Dask scheduler at {address} was lost ({error}); restart it") from None
+        self.capacity = max(sum(self._executor.nthreads().values()), 1)
 
     def _submit(self, function: Callable[[Item], Output], items: list[Item]) -> Any:
+        if all(item is None for item in items):  # no work, so no journey
+            done: Future[list[Output]] = Future()
+            done.set_result(_Chunk(function, items)())
+            return done
         if self.scheduler is not None:
             try:
                 return self._executor.submit(_Chunk(function, items), pure=False)
@@ -89,10 +108,10 @@ class Workers:
                 return self._executor.submit(_Chunk(function, items))
 
     def _outputs(self, future: Any, count: int) -> list[Any]:
-        from concurrent.futures import CancelledError
-
         lost = [
-            WorkerError(f"the Dask scheduler at {self.scheduler} was lost; restart it and run again")
+            WorkerError(
+                f"the Dask scheduler at {self.scheduler} was lost; restart it, and run again with --resume"
+            )
         ] * count
         try:
             return lost if future is None else list(future.result())
@@ -111,7 +130,9 @@ class Workers:
         if self.in_process:
             yield from map(function, items)
             return
-        window = 4 * self.jobs if self.scheduler is None else 1024
+        window = (
+            4 * self.capacity if self.scheduler is None else max(8 * self.capacity, 256)
+        )  # a cluster may grow
         remaining, pending = iter(items), deque[tuple[list[Item], Any]]()
         while True:
             while len(pending) < window and (chunk := list(islice(remaining, chunk_size))):
@@ -139,6 +160,10 @@ class _Chunk(Generic[Item, Output]):
 
     def __call__(self) -> list[Output]:
         return [self.function(item) for item in self.items]
+
+
+def _load(module: str) -> None:
+    import_module(module)
 
 
 def _prepare_worker() -> None:

@@ -44,6 +44,8 @@ class Origin:
     header_dm: float | None = None
     averaged_rm: float = 0.0  # taken out within each channel when narrower ones were averaged
     ionosphere: Ionosphere | None = None
+    ra_deg: float | None = None  # ICRS
+    dec_deg: float | None = None
 
     def remarking(self, *notes: str, flag: str | None = None) -> Origin:
         """With more notes, and with a flag if there are any."""

@@ -74,7 +74,7 @@ def same_words(name, new, old, row):
     return new == old or (name, old) == ("mjd", "")
 
 
-def assert_same(found, expected, corrected=()):
+def assert_same(found, expected, corrected=(), tolerance=1e-6):
     assert len(found) == len(expected) > 0
     for row, old in zip(found, expected, strict=True):
         assert list(row)[: len(old)] == list(old)
@@ -84,7 +84,7 @@ def assert_same(found, expected, corrected=()):
             except ValueError:
                 assert same_words(name, row[name], text, old), (name, old.get("source"))
             else:
-                limit = 0.01 * abs(value) if name.startswith(corrected) else 1e-6 * scale(name, old)
+                limit = 0.01 * abs(value) if name.startswith(corrected) else tolerance * scale(name, old)
                 assert abs(float(row[name]) - value) <= limit, (name, old.get("source"))
 
 
@@ -110,7 +110,11 @@ def test_archives_extracted_tables_and_simulations_give_the_same(qufit, tmp_path
     prepare(tmp_path, [])
     # The joint fit of release 0.1 lost the flux that the angle's swing cancels within a phase group.
     corrected = ("l_ref", "q_ref", "u_ref") if name == "archive" else ()
-    assert_same(qufit(*OTHERS[name].split(), "--format", "csv").rows, stored(f"other-{name}"), corrected)
+    # Dedispersion is in single precision, whose rounding depends on the library that does the transform.
+    tolerance = 1e-5 if name in ("archive", "extract") else 1e-6
+    assert_same(
+        qufit(*OTHERS[name].split(), "--format", "csv").rows, stored(f"other-{name}"), corrected, tolerance
+    )
 
 
 def test_the_api_keeps_its_names():

@@ -16,6 +16,7 @@ from validation import (
     processed,
     scaled_i,
     shapes,
+    tails,
 )
 
 SUITES = {
@@ -23,6 +24,7 @@ SUITES = {
     "coverage": coverage.cases,
     "upper-limits": coverage.limit_cases,
     "false-alarms": false_alarms.cases,
+    "tails": tails.cases,
     "noise-false-alarms": noise.false_alarm_cases,
     "noise-coverage": noise.coverage_cases,
     "noise-clean": noise.clean_cases,

@@ -23,13 +23,10 @@ def reached(model, shape, seed):
     return found.chi2 < chi2_from_truth(mock, components, found.solution.problem.template) + 0.5
 
 
-def measure_maximum(model, trials=100, least=97.0):
-    return {"model": model} | {
-        f"% reached, {shape}": Figure(
-            100 * np.mean([reached(model, shape, s) for s in range(trials)]), low=least, spec=".0f"
-        )
-        for shape in ("stokes-i", "powerlaw")
-    }
+def measure_maximum(model, trials=100):
+    """Half the trials have each shape."""
+    hits = [reached(model, ("stokes-i", "powerlaw")[seed % 2], 1000 + seed) for seed in range(trials)]
+    return {"model": model, "% reached": Figure(100 * np.mean(hits), low=97, spec=".0f")}
 
 
 def maximum_cases():

@@ -1,8 +1,10 @@
 """The command line: one thin module a command, over shared options and one batch runner."""
 
+import gc
 import os
 import signal
 import sys
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,6 @@ import click
 
 from qufit import __version__
 from qufit.errors import OptionError, QufitError
-from qufit.report.numbers import printable
 
 COMMANDS = ("fit", "fit-powerlaw", "fit-scaled-i", "rmsynth", "significance", "simulate", "extract")
 
@@ -33,12 +34,15 @@ class _Program(click.Group):
         try:
             return super().invoke(ctx)
         except QufitError as error:
-            click.echo(f"qufit: error: {printable(str(error))}", err=True)
+            from qufit.cli.console import say
+
+            say("error", str(error))
             ctx.exit(2 if isinstance(error, OptionError) else 1)
         except KeyboardInterrupt:
-            click.echo("qufit: interrupted", err=True)
+            with suppress(OSError):
+                click.echo("qufit: interrupted", err=True)
             ctx.exit(128 + signal.SIGINT)
-        except BrokenPipeError:  # the reader has all it wants
+        except BrokenPipeError:  # of standard output, whose reader has all it wants
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             ctx.exit(0)
 
@@ -59,4 +63,5 @@ def _terminate(number: int, _: object) -> None:
 
 def run() -> None:
     signal.signal(signal.SIGTERM, _terminate)
+    gc.set_threshold(50_000, 20, 100)  # imports and rows make many objects, and next to no cycles
     program(prog_name="psrqufit" if Path(sys.argv[0]).stem == "psrqufit" else "qufit")

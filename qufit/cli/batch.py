@@ -8,28 +8,28 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from qufit.cli.console import Destination, progress_bar, say
+from qufit.cli.journal import Journal, stamp
 from qufit.cli.options import belonging_to, given
+from qufit.cli.results import Results, given_position
+from qufit.cli.schedule import run_inputs
 from qufit.cli.work import Input, SideFile, Work
 from qufit.errors import OptionError, ReadError
 from qufit.estimators.columns import LeakageColumns
 from qufit.estimators.results import FitResult, Result
 from qufit.options import FitOptions
-from qufit.parallel import WorkerError, Workers
+from qufit.parallel import Workers
 from qufit.readers import STDIN, source_name
 from qufit.readers.content import decode, read_file, read_limited
 from qufit.readers.options import PATTERN, ReadOptions, pattern_files
-from qufit.report.files.writing import PART_MARK, check_outputs, make_folder, unique_stems
+from qufit.report.files.writing import PART_MARK, check_outputs, is_stream, make_folder, unique_stems
 from qufit.report.plots.figure import PLOT_FORMATS, require_matplotlib
-from qufit.report.rows import Report, Row, columns_of, error_row
+from qufit.report.rows import columns_of
 from qufit.spectrum import Spectrum
-
-if TYPE_CHECKING:
-    from rich.console import RenderableType
 
 
 def run_batch(
@@ -48,7 +48,7 @@ def run_batch(
     settings = {"command": click.get_current_context().command.name, **keywords}
     settings |= asdict(FitOptions(**fit_options)) | asdict(read_options)
     destination, paths = Destination(arguments), _input_paths(arguments)
-    workers = Workers(min(arguments.get("jobs", 1), len(paths)), arguments.get("scheduler"))
+    workers = Workers(arguments.get("jobs", 1), arguments.get("scheduler"), partial(say, "note"))
     sides = [*side_files, *_plots(arguments)]
     stems = (
         unique_stems([source_name(path).replace(PATTERN, "IQU") for path in paths])
@@ -69,23 +69,6 @@ def run_batch(
     ]
     check_outputs([*destination.files, *_side_paths(sides, stems, protected)], protected)
 
-    work = Work(estimator, keywords | fit_options, read_options, sides)
-    by_trial = bool(keywords.get("trials")) and workers.in_process and len(paths) == 1
-    rows: list[Row] = []
-    with (
-        workers,
-        progress_bar(*(("trials", keywords["trials"]) if by_trial else ("files", len(paths)))) as advance,
-    ):
-        chunk_size = min(max(len(paths) // (16 * workers.jobs), 1), 16)
-        outputs = workers.map(
-            work.with_progress(advance) if by_trial else work, _inputs(paths, stems), chunk_size
-        )
-        for path, output in zip(paths, outputs, strict=True):
-            found = [error_row(source_name(path), str(output))] if isinstance(output, WorkerError) else output
-            _say_messages(found, source_name(path))
-            rows += found
-            advance(0 if by_trial else 1)
-
     unused = [] if ionosphere else ["rm_corrected", "rm_corrected_err"]
     unused += [] if {"iono_table", "ionex"} & set(ionosphere) else ["ionosphere"]
     unused += [] if keywords.get("trials") else ["p_monte_carlo", "p_monte_carlo_lo", "p_monte_carlo_hi"]
@@ -93,17 +76,63 @@ def run_batch(
     unused += [
         name for name in columns_of(result_type) if name.startswith("clean_") and not keywords.get("clean")
     ]
-    failed = [row["status"] != "ok" for row in rows]
-    if not (all(failed) and destination.format == "table" and destination.path is None):
-        destination.send_report(Report(columns_of(result_type, unused), rows, settings), _render)
-    if any(failed):
+    if destination.format == "rmtable":
+        if "rm_err" not in columns_of(result_type):
+            raise OptionError(
+                "this command measures no RM, so it cannot write an RMTable; use fit or fit-powerlaw"
+            )
+        settings["catalog_name"] = Path(destination.path or "qufit").stem
+    results = Results(
+        destination, columns_of(result_type, unused), settings, given_position(arguments.get("position"))
+    )
+    work = Work(estimator, keywords | fit_options, read_options, sides)
+    _run(
+        work,
+        list(zip(paths, stems, strict=True)),
+        workers,
+        _journal(arguments, destination, settings, sides),
+        results,
+    )
+    if results.n_failed:
         click.get_current_context().exit(1)
 
 
-def _render(report: Report) -> RenderableType:
-    from qufit.report.terminal.results import render_fits
+def _journal(
+    arguments: dict[str, Any], destination: Destination, settings: dict[str, Any], sides: Sequence[SideFile]
+) -> Journal:
+    output = None if destination.path is None or is_stream(destination.path) else destination.path
+    if output is None and "resume" in arguments:
+        raise OptionError("--resume goes on with a run to a file; give the same -o FILE")
+    settings = settings | {"plots": [[side.folder, side.suffix] for side in sides], "catalog_name": None}
+    settings |= {
+        f"the {key} file": stamp(arguments[key]) for key in ("iono_table", "frequencies") if key in arguments
+    }
+    return Journal(output, settings, resume="resume" in arguments)
 
-    return render_fits(report)
+
+def _run(
+    work: Work, files: Sequence[tuple[str, str]], workers: Workers, journal: Journal, results: Results
+) -> None:
+    trials = work.keywords.get("trials") if workers.in_process and len(files) == 1 else None
+    counted = "trials" if trials else "files" if len(files) > 1 else "spectra"
+    unfinished = True
+    try:
+        with (
+            workers,
+            progress_bar(counted, trials or (len(files) if counted == "files" else None)) as advance,
+        ):
+            work, lost = work.with_progress(advance) if trials else work, False
+            for done in run_inputs(work, _inputs(files), len(files), workers, journal):
+                results.add(done.rows, done.source, None if done.fault is None else str(done.fault))
+                lost |= done.fault is not None
+                if not trials:
+                    advance(
+                        *((int(done.ends_input),) if counted == "files" else (len(done.rows), done.total))
+                    )
+        results.finish()
+        unfinished = lost
+    finally:
+        journal.close(keep=unfinished)
 
 
 def _draw(kind: str, spectrum: Spectrum, result: Result) -> bytes:
@@ -152,8 +181,8 @@ def _side_paths(sides: Sequence[SideFile], stems: Sequence[str], inputs: Sequenc
                 yield Path(side.folder, name)
 
 
-def _inputs(paths: Sequence[str], stems: Sequence[str]) -> Iterator[Input]:
-    for path, stem in zip(paths, stems, strict=True):
+def _inputs(files: Sequence[tuple[str, str]]) -> Iterator[Input]:
+    for path, stem in files:
         if path != STDIN and not path.startswith(("/dev/fd/", "/dev/stdin", "/proc/self/")):
             yield Input(path, os.path.join(os.getcwd(), path), stem)
             continue
@@ -163,17 +192,3 @@ def _inputs(paths: Sequence[str], stems: Sequence[str]) -> Iterator[Input]:
         except ReadError as error:
             data = error
         yield Input(source_name(path), path, stem, data)
-
-
-def _say_messages(rows: Sequence[Row], file: str) -> None:
-    """Errors a line each; a warning that all of a file's spectra share, once."""
-    rows = [row for row in rows if row.get("component", 1) == 1]
-    warnings = {row["message"] for row in rows if row["status"] == "ok"}
-    shared = len(rows) > 1 and len(warnings) == 1
-    if shared and (message := warnings.pop()):
-        say("warning", f"{file}: {message}")
-    for row in rows:
-        if row["status"] != "ok":
-            say("error", f"{row['source']}: {row['message']}")
-        elif row["message"] and not shared:
-            say("warning", f"{row['source']}: {row['message']}")

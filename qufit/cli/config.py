@@ -59,6 +59,10 @@ def _checked(path: str, values: dict[str, Any], command: click.Command, ctx: cli
 
 def _shaped(value: Any, option: click.Option) -> Any:
     """A value as the command line would give it: a lone range as a list of ranges, a list as comma-joined text."""
+    if option.name == "component":
+        return [value] if isinstance(value, str) else value
+    if isinstance(value, list) and option.name == "position":
+        return [*map(str, value)]
     if isinstance(value, list) and option.multiple and value and not isinstance(value[0], list):
         return [value]
     if isinstance(value, list) and option.name in ("columns", "snr"):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -19,14 +20,19 @@ if TYPE_CHECKING:
 
 
 def say(level: str, message: str) -> None:
-    print(f"qufit: {level}: {printable(message)}", file=sys.stderr)
+    """If nobody is listening any more, the run goes on."""
+    try:
+        if sys.stderr is not None:
+            print(f"qufit: {level}: {printable(message)}", file=sys.stderr, flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
 
 
 @contextmanager
-def progress_bar(description: str, total: int | None) -> Iterator[Callable[[int], None]]:
-    """A function that advances a bar. The bar shows on a terminal only, and not for a single step."""
-    if total == 1 or not sys.stderr.isatty():
-        yield lambda _: None
+def progress_bar(description: str, total: int | None) -> Iterator[Callable[..., None]]:
+    """A function that advances a bar, and may set its total. It shows on a terminal only, and not for a single step."""
+    if total == 1 or sys.stderr is None or not sys.stderr.isatty():
+        yield lambda *_: None
         return
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
@@ -34,7 +40,7 @@ def progress_bar(description: str, total: int | None) -> Iterator[Callable[[int]
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(description, total=total)
-        yield lambda steps: bar.advance(task, steps)
+        yield lambda steps, known=None: bar.update(task, advance=steps, total=known)
 
 
 class Destination:
@@ -43,7 +49,7 @@ class Destination:
     def __init__(self, arguments: dict[str, Any], *, else_text: bool = False) -> None:
         self.path: str | None = None if arguments.get("output") == "-" else arguments.get("output")
         self.format = choose_format(arguments.get("format"), self.path, else_text=else_text)
-        if self.format == "fits" and self.path is None and sys.stdout.isatty():
+        if self.format in ("fits", "rmtable") and self.path is None and sys.stdout.isatty():
             raise OptionError("FITS is binary and would garble the terminal; add -o FILE.fits")
 
     @property
@@ -63,15 +69,19 @@ class Destination:
             sys.stdout = io.StringIO()  # or Python would try again, noisily, on its way out
             raise WriteError(f"cannot write to standard output: {error.strerror}; free some space") from None
 
-    def send_report(self, report: Report, render: Callable[[Report], RenderableType]) -> None:
+    def send_report(
+        self, report: Report, render: Callable[[Report], RenderableType], csv: bytes | None = None
+    ) -> None:
+        """`csv` is the report in that format, if it is encoded already."""
         try:
             self.send(
-                self._rendered(render(report)) if self.format == "table" else encode(report, self.format)
+                csv
+                or (self._rendered(render(report)) if self.format == "table" else encode(report, self.format))
             )
         except WriteError as error:
             if self.path is None:
                 raise
-            Destination({"format": "csv"}).send(encode(report, "csv"))
+            Destination({"format": "csv"}).send(csv or encode(report, "csv"))
             raise WriteError(f"{error}. The results went to standard output as CSV instead") from None
 
     def _rendered(self, content: RenderableType) -> bytes:

@@ -88,6 +88,12 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "Fit the plain sum over the pulse, not its bins jointly.",
     },
     "--format": {"type": click.Choice(FORMATS), "help": "[default: table, or by the extension of -o]"},
+    "--position": {
+        "nargs": 2,
+        "metavar": "RA DEC",
+        "help": "For inputs that have none: degrees, or h:m:s d:m:s.",
+    },
+    "--resume": {"is_flag": True, "help": "Go on with an interrupted run to the same -o."},
     "--output": {
         "type": click.Path(),
         "metavar": "FILE",
@@ -154,12 +160,17 @@ def fitting(*extra: str) -> Callable[[Function], Function]:
         "--files-from",
         *TABLES,
         *ARCHIVES,
-        *OUTPUT,
+        "--output",
+        "--position",
+        "--resume",
         *RUNNING,
+    )
+    formats = click.option(
+        "--format", type=click.Choice((*FORMATS, "rmtable")), help=_OPTIONS["--format"]["help"]
     )
     return lambda function: click.argument(
         "files", nargs=-1, type=click.Path(readable=False), metavar="FILE..."
-    )(options(function))
+    )(formats(options(function)))
 
 
 def given(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -1,20 +1,26 @@
-"""The work on one input file: read it, fit each spectrum, write its plot. It runs in any process."""
+"""The work on one input: read it in chunks, fit each spectrum, write its plot. It runs in any process."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import groupby
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from qufit.errors import QufitError, ReadError, WriteError
+from qufit.estimators.many import rows_together, stacking_options, stacks_among
 from qufit.estimators.results import Result
-from qufit.readers import iter_spectra
+from qufit.estimators.rmsynth import rm_synthesis
+from qufit.options import FitOptions
+from qufit.readers import Item, iter_items, loaded, one_by_one, spectrum_of
 from qufit.readers.options import ReadOptions
 from qufit.readers.tables.assemble import Unreadable
 from qufit.report.files.writing import PART_MARK, UniqueNames, safe_name, write_whole
 from qufit.report.rows import Row, error_row, rows_of
-from qufit.spectrum import Spectrum
+from qufit.spectrum import Origin, Spectrum
+from qufit.stack import Stack
 
 Drawing = Callable[[Spectrum, Result], bytes]
 
@@ -24,6 +30,14 @@ class Input(NamedTuple):
     path: str  # absolute: a cluster's workers have their own working folder
     stem: str  # of its plots and spectra
     data: bytes | ReadError | None = None  # of standard input or a pipe, which a worker could not read
+
+
+class Chunk(NamedTuple):
+    """Spectra that are fitted in one go. An input's chunks depend on nothing but itself and the options."""
+
+    source: str
+    item: Item
+    stem: str = ""
 
 
 class SideFile(NamedTuple):
@@ -47,26 +61,72 @@ class Work:
     def with_progress(self, progress: Callable[[int], None]) -> Work:
         return replace(self, keywords=self.keywords | {"progress": progress})
 
-    def __call__(self, item: Input) -> list[Row]:
-        rows, names = [], UniqueNames()
+    @cached_property
+    def _stacking(self) -> FitOptions | None:
+        return None if self.side_files else stacking_options(self.estimator, self.keywords)
+
+    def __call__(self, task: Input | Chunk | None) -> list[list[Row]]:
+        """The rows of each chunk."""
+        if task is None:
+            return []
+        return [self._rows(chunk) for chunk in (self.chunks(task) if isinstance(task, Input) else [task])]
+
+    def chunks(self, given: Input) -> Iterator[Chunk]:
         try:
-            if isinstance(item.data, ReadError):
-                raise item.data
-            for spectrum in iter_spectra(item.path, item.source, self.read_options, item.data):
-                origin = spectrum.origin
-                name = item.stem + (PART_MARK + names.claim(safe_name(origin.part)) if origin.part else "")
-                try:
-                    if isinstance(spectrum, Unreadable):
-                        raise spectrum.error
-                    rows += self._fit(spectrum, name)
-                except Exception as error:
-                    rows.append(error_row(origin.source, describe_failure(error), origin.name))
+            if isinstance(given.data, ReadError):
+                raise given.data
+            items = iter_items(given.path, given.source, self.read_options, given.data)
+            if self._stacking is not None:
+                yield from (Chunk(given.source, item) for item in self._stacked(items))
+                return
+            names = UniqueNames()
+            for item in one_by_one(items, given.source, self.read_options):
+                part = PART_MARK + names.claim(safe_name(item.origin.part)) if item.origin.part else ""
+                yield Chunk(given.source, item, given.stem + part)
         except Exception as error:  # whatever one file does, the rest of the batch goes on
-            rows.append(error_row(item.source, describe_failure(error)))
+            yield Chunk(given.source, Unreadable(Origin(given.source), ReadError(describe_failure(error))))
+
+    def _stacked(self, items: Iterator[Item]) -> Iterator[Item]:
+        assert self._stacking is not None
+        for single, run in groupby(items, lambda item: isinstance(item, Spectrum)):
+            spectra = cast(Iterator[Spectrum], run)
+            yield from (
+                stacks_among(map(self._light, spectra), self._stacking, joint=True) if single else spectra
+            )
+
+    def _light(self, spectrum: Spectrum) -> Spectrum:
+        """Less its profiles, where only their sum is fitted: a stack of them would fill the memory."""
+        resolved = spectrum.phase_resolved
+        if resolved and (
+            self.keywords.get("phase_sum") or self.estimator is rm_synthesis or resolved.n_bins.size == 1
+        ):
+            spectrum.phase_resolved = None
+        return spectrum
+
+    def _rows(self, chunk: Chunk) -> list[Row]:
+        rows: list[Row] = []
+        try:
+            items: Iterator[Item] = loaded([chunk.item], chunk.source, self.read_options)
+            for item in (
+                items if self._stacking is None or isinstance(chunk.item, Spectrum) else self._stacked(items)
+            ):
+                if isinstance(item, Stack):
+                    assert self._stacking is not None
+                    for index, row in enumerate(rows_together(self.estimator, item, self._stacking)):
+                        rows += [row] if row else self._fit(spectrum_of(item, index), "")
+                elif isinstance(item, Spectrum | Unreadable):
+                    rows += self._fit(item, chunk.stem)
+        except Exception as error:
+            rows.append(error_row(chunk.source, describe_failure(error)))
         return rows
 
-    def _fit(self, spectrum: Spectrum, name: str) -> list[Row]:
-        result = self.estimator(spectrum, **self.keywords)
+    def _fit(self, spectrum: Spectrum | Unreadable, name: str) -> list[Row]:
+        try:
+            if isinstance(spectrum, Unreadable):
+                raise spectrum.error
+            result = self.estimator(spectrum, **self.keywords)
+        except Exception as error:
+            return [error_row(spectrum.origin.source, describe_failure(error), spectrum.origin.name)]
         rows = rows_of(result)
         for side in self.side_files:
             try:

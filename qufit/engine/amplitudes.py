@@ -1,5 +1,6 @@
 """The best amplitudes at one set of parameters, and the derivatives of the gain as they follow."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from qufit.arrays import Complexes, Floats, Numbers
 from qufit.engine.algebra import Matrix, Vector
 from qufit.engine.design import Design
-from qufit.models.model import orders
+from qufit.models.model import Curve, orders
 
 _ONE_AND_I = np.array([[1], [1j]])
 # A number for one spectrum, or an array with one for each phase group or trial RM.
@@ -121,15 +122,27 @@ def one_exponential(design: Design, conjugate: Complexes, at: Vector) -> Point:
 
     Each derivative of F, S and D is then a moment of the rates, and the rest is done in plain numbers.
     """
-    (curve,), size = design.curves, len(at)
+    (curve,) = design.curves
     (value, envelope), products = curve.exponentials(at), curve.rate_products
     sums = _moments(products, conjugate * value)
     norms = products.dot(envelope * envelope * design.weight).tolist()
     skews = None if design.imbalance is None else _moments(products, value * value * design.imbalance)
     norm, skew = norms[0], skews[0] if skews else 0j
+    gain, gradient, hessian, slopes = from_moments(
+        curve, sums, norms, skews, complex if conjugate.ndim == 1 else _over_groups
+    )
+    normal = (norm + skew.real, -skew.imag), (-skew.imag, norm - skew.real)
+    return Point(at, gain, gradient, hessian, value[None], slopes, normal)
+
+
+def from_moments(
+    curve: Curve, sums: Scalar, norms: Scalar, skews: Scalar, total: Callable[[Scalar], Scalar]
+) -> tuple[Scalar, list[Scalar], list[list[Scalar]], list[Scalar]]:
+    """The gain, its gradient and Hessian, and the amplitude with its slopes, from lists of conj(F), S and D."""
+    norm, skew, size = norms[0], skews[0] if skews else 0j, len(curve.axes)
     amplitude = solve(norm, skew, sums[0].conjugate())
-    reverse, total = amplitude.conjugate(), complex if conjugate.ndim == 1 else _over_groups
-    gradient, hessian, pulls, slopes = [], [[0.0] * size for _ in at], [], [amplitude]
+    reverse = amplitude.conjugate()
+    gradient, hessian, pulls, slopes = [], [[0.0] * size for _ in range(size)], [], [amplitude]
     for row in range(1, len(norms)):
         unit, twice = curve.units[row], 2 if row <= size else 4
         # What is left of this derivative of F once the same derivative of S and D has acted on A.
@@ -145,8 +158,7 @@ def one_exponential(design: Design, conjugate: Complexes, at: Vector) -> Point:
         else:
             j, k = curve.orders[row]
             hessian[j][k] = hessian[k][j] = total(reverse * (f + left) + slopes[j + 1] * pulls[k]).real
-    normal = (norm + skew.real, -skew.imag), (-skew.imag, norm - skew.real)
-    return Point(at, total(amplitude * sums[0]).real, gradient, hessian, value[None], slopes, normal)
+    return total(amplitude * sums[0]).real, gradient, hessian, slopes
 
 
 def solve(norm: Scalar, skew: Scalar, sums: Scalar) -> Scalar:

@@ -19,7 +19,7 @@ from qufit.engine.algebra import Vector, dot, solve_positive
 from qufit.engine.amplitudes import Point, any_model, one_exponential
 from qufit.engine.design import Design
 
-_LONGEST_STEP = 0.5  # in the likelihood's metric
+LONGEST_STEP = 0.5  # in the likelihood's metric
 
 
 class Surface:
@@ -44,12 +44,12 @@ class Surface:
         bend = [[g * h - point.hessian[j][k] / (gain * a * b) for k, h, b in own] for j, g, a in own]
         step = solve_positive(bend, slope)
         if step is None:  # not yet under the dome: lean towards the gradient
-            shift = math.hypot(*slope) / _LONGEST_STEP - np.linalg.eigvalsh(bend)[0] + 1e-9
+            shift = math.hypot(*slope) / LONGEST_STEP - np.linalg.eigvalsh(bend)[0] + 1e-9
             step = solve_positive((bend + shift * np.eye(len(free))).tolist(), slope) or slope
         # One sigma is a length of 1 / (S/N); stop at 1e-5 of that, or at rounding for noise-free data.
         noise = max(self.chi2_null - gain, 0.0) / (2 * self.weighted.size)
         length2 = dot(step, step)
-        shrink = _LONGEST_STEP / max(math.sqrt(length2), _LONGEST_STEP)
+        shrink = LONGEST_STEP / max(math.sqrt(length2), LONGEST_STEP)
         while shrink * shrink * length2 > 1e-10 * noise / gain + 1e-22:
             yield [shrink * change / unit for change, unit in zip(step, scale, strict=True)]
             shrink /= 3

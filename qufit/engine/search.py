@@ -23,7 +23,7 @@ from qufit.errors import DataError
 
 # A signal half a cell off in both parameters loses 8% of its gain, and interpolation in RM wins half of that
 # back. Noise peaks can be sharper than a signal's, so allow well over the remaining 4%.
-_GRID_LOSS = 0.12
+GRID_LOSS = 0.12
 _MAX_CANDIDATES = 64
 _BLOCK_SIZE = 1 << 16
 
@@ -160,7 +160,7 @@ class Grid:
             bounds = self.region.bounds(segment)
             for gain, row, position in _local_maxima(gains):
                 at = (block.start + position * block.step, *self._others[row])
-                ceiling = gain + _GRID_LOSS * max(gain - floor, 0.1 * gain)
+                ceiling = gain + GRID_LOSS * max(gain - floor, 0.1 * gain)
                 found.append(Candidate(base + gain, base + ceiling, at, bounds))
             found = sorted(found, reverse=True)[:_MAX_CANDIDATES]
         return found

@@ -27,6 +27,7 @@ class _Plan:
     def __init__(self, modes: int, transforms: int, tolerance: float, thread: int) -> None:
         # Long grids spend their time in the FFT, short ones in spreading the channels onto it.
         oversampling = 1.25 if modes > 4096 and tolerance > 1e-8 else 2.0
+        tolerance = max(tolerance, 2e-15 * modes)  # finufft refuses less than its own rounding
         self.fft = finufft.Plan(
             1, (modes,), transforms, eps=tolerance, isign=1, nthreads=1, upsampfac=oversampling
         )
@@ -42,13 +43,35 @@ class _Plan:
         return self._points[2]
 
 
-cached_plan = lru_cache(maxsize=8)(_Plan)  # keyed by thread too: a plan holds its points
+cached_plan = lru_cache(maxsize=16)(_Plan)  # keyed by thread too: a plan holds its points
+
+
+def _modes(size: int) -> int:
+    """Few distinct sizes, so that plans are reused."""
+    granule = 1 << max(4, size.bit_length() - 4)
+    return -(-size // granule) * granule
+
+
+@lru_cache(maxsize=16)
+def _rough_plan(modes: int, transforms: int, thread: int) -> finufft.Plan:
+    return finufft.Plan(
+        1, (modes,), transforms, eps=1e-3, isign=1, nthreads=1, upsampfac=2.0, dtype="complex64"
+    )
+
+
+def rough_sums(rates: Floats, terms: Complexes, block: Block) -> Complexes:
+    """`fourier_sums` for very many rows, in single precision and good to a part in a thousand."""
+    modes, turns = _modes(block.size), rates * (block.step / (2 * np.pi))
+    plan = _rough_plan(modes, terms.size // rates.size, threading.get_ident())
+    plan.setpts((2 * np.pi * (turns - np.rint(turns))).astype(np.float32))
+    centred = terms * phasor((block.start + modes // 2 * block.step) * rates).astype(np.complex64)
+    sums: Complexes = plan.execute(centred.reshape(-1, rates.size)).reshape(*terms.shape[:-1], modes)
+    return sums[..., : block.size]
 
 
 def fourier_sums(rates: Floats, terms: Numbers, block: Block, tolerance: float) -> Complexes:
     """sum(terms exp(i RM rates)) for each row of `terms`, at each RM of the block."""
-    granule = 1 << max(4, block.size.bit_length() - 4)  # few distinct sizes, so that plans are reused
-    modes = -(-block.size // granule) * granule
+    modes = _modes(block.size)
     plan = (cached_plan if modes <= 1 << 17 else _Plan)(modes, len(terms), tolerance, threading.get_ident())
     centred = terms * plan.aim(rates, block)
     sums: Complexes = plan.fft.execute(centred).reshape(len(terms), modes)

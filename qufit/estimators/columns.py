@@ -10,24 +10,42 @@ from qufit.channels import Channels
 from qufit.errors import DataError
 from qufit.estimators.results import FLAGS
 from qufit.estimators.solution import Solution
-from qufit.spectrum import Ionosphere
+from qufit.options import FitOptions
+from qufit.spectrum import Ionosphere, Origin
 from qufit.statistics.fitting import ALPHA, RM, Detection, Fit
 from qufit.statistics.intervals import Uncertainty
 from qufit.statistics.leakage import could_be_leakage, fitted_leakage
 from qufit.statistics.residuals import Misfit
 
-_MAX_CHANNEL_LOSS = 0.05
+MAX_CHANNEL_LOSS = 0.05
 _WORTH_CORRECTING = 1.25  # in the variance of RM
-_MAX_ETA = 2.0  # of measured noise
+MAX_ETA = 2.0  # of measured noise
 Flags = dict[str, bool]
 
 
-class SharedColumns(TypedDict):
+class OriginColumns(TypedDict):
+    """Those that follow from where a spectrum came from."""
+
+    source: str
+    message: str
+    name: str
+    flux_unit: str
+    mjd: float | None
+    on_pulse: str
+    off_pulse: str
+    header_rm: float | None
+    header_dm: float | None
+    ra_deg: float | None
+    dec_deg: float | None
+    ionosphere: str
+    rm_corrected: float | None
+    rm_corrected_err: float | None
+
+
+class SharedColumns(OriginColumns):
     """The arguments of `Result`, but for snr."""
 
     solved: Solution
-    source: str
-    message: str
     flags: str
     n_chan: int
     freq_min_mhz: float
@@ -38,21 +56,11 @@ class SharedColumns(TypedDict):
     log10_p: float
     n_sigma: float
     n_sigma_wilks: float
-    rm_corrected: float | None
-    rm_corrected_err: float | None
     n_dropped: int
     n_clipped: int
     rm_search_min: float
     rm_search_max: float
-    flux_unit: str
-    name: str
-    mjd: float | None
-    on_pulse: str
-    off_pulse: str
     n_phase_groups: int
-    header_rm: float | None
-    header_dm: float | None
-    ionosphere: str
     n_rejected: int
     noise_spread: float
     noise_correlation: float
@@ -121,19 +129,15 @@ def shared_columns(
         flags["not_detected"] = True
     else:
         flags["channel_depolarization"] = (
-            not options.channel_average and _channel_loss(fit, rm) > _MAX_CHANNEL_LOSS
+            not options.channel_average and _channel_loss(fit, rm) > MAX_CHANNEL_LOSS
         )
         flags["possible_leakage"] = not options.leakage and could_be_leakage(fit, rm, rm_err)
         if channels.noise_dof is not None:
             scatter = eta if options.fix_eta is None else math.sqrt(fit.chi2 / (2 * channels.pol.size))
-            flags["poor_fit"] = scatter * math.sqrt(misfit.across if misfit.shape else 1.0) > _MAX_ETA
-    if options.rm_iono is not None and origin.ionosphere is not None:
-        raise DataError("the spectrum was read with an ionosphere of its own; drop rm_iono")
-    ionosphere = origin.ionosphere if options.rm_iono is None else Ionosphere(*options.rm_iono)
+            flags["poor_fit"] = scatter * math.sqrt(misfit.across if misfit.shape else 1.0) > MAX_ETA
     return SharedColumns(
+        **origin_columns(origin, options, rm, rm_err),
         solved=solution,
-        source=origin.source,
-        message="; ".join(origin.notes),
         flags=";".join(flag for flag in FLAGS if flags.get(flag) or flag in origin.flags),
         n_chan=channels.size,
         freq_min_mhz=float(channels.freq_hz[0]) / 1e6,
@@ -144,25 +148,37 @@ def shared_columns(
         log10_p=detection.log10_p,
         n_sigma=detection.n_sigma,
         n_sigma_wilks=detection.n_sigma_wilks,
-        rm_corrected=None if ionosphere is None else rm - ionosphere.rm,
-        rm_corrected_err=None if ionosphere is None else math.hypot(rm_err, ionosphere.err),
         n_dropped=channels.n_dropped,
         n_clipped=channels.n_clipped,
         rm_search_min=channels.rm_segments[0][0],
         rm_search_max=channels.rm_segments[-1][1],
-        flux_unit=origin.flux_unit,
-        name=origin.name,
-        mjd=origin.mjd,
-        on_pulse=origin.on_pulse,
-        off_pulse=origin.off_pulse,
         n_phase_groups=channels.n_groups,
-        header_rm=origin.header_rm,
-        header_dm=origin.header_dm,
-        ionosphere="" if ionosphere is None else ionosphere.source,
         n_rejected=found.rejected_hz.size,
         noise_spread=1.0 if found.level is None else math.sqrt(found.level.max() / found.level.min()),
         noise_correlation=0.0 if found.correlation is None else found.correlation.rho[0],
     )
+
+
+def origin_columns(origin: Origin, options: FitOptions, rm: float, rm_err: float) -> OriginColumns:
+    if options.rm_iono is not None and origin.ionosphere is not None:
+        raise DataError("the spectrum was read with an ionosphere of its own; drop rm_iono")
+    ionosphere = origin.ionosphere if options.rm_iono is None else Ionosphere(*options.rm_iono)
+    return {
+        "source": origin.source,
+        "message": "; ".join(origin.notes),
+        "name": origin.name,
+        "flux_unit": origin.flux_unit,
+        "mjd": origin.mjd,
+        "on_pulse": origin.on_pulse,
+        "off_pulse": origin.off_pulse,
+        "header_rm": origin.header_rm,
+        "header_dm": origin.header_dm,
+        "ra_deg": origin.ra_deg,
+        "dec_deg": origin.dec_deg,
+        "ionosphere": "" if ionosphere is None else ionosphere.source,
+        "rm_corrected": None if ionosphere is None else rm - ionosphere.rm,
+        "rm_corrected_err": None if ionosphere is None else math.hypot(rm_err, ionosphere.err),
+    }
 
 
 def _channel_loss(fit: Fit, rm: float) -> float:

@@ -72,7 +72,7 @@ def fit(
 
 def _n_parameters(trial: Trial) -> int:
     return 2 * trial.point.amplitude.size + sum(
-        low < high for low, high in trial.family.bounds(trial.mixture)
+        bool(low < high) for low, high in trial.family.bounds(trial.mixture)
     )
 
 
@@ -89,10 +89,10 @@ def _ranking(selection: Selection) -> tuple[Ranked, ...]:
         Ranked(
             trial.mixture.name,
             trial.family.shape,
-            tuple(sorted(part.rm for part in trial.mixture.parts)),
-            trial.chi2,
+            tuple(sorted(float(part.rm) for part in trial.mixture.parts)),
+            float(trial.chi2),
             _n_parameters(trial),
-            _bic(trial) - _bic(selection.trial),
+            float(_bic(trial) - _bic(selection.trial)),
         )
         for _, trial, _ in selection.ranked[:_SHOWN]
     )

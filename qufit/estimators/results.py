@@ -1,5 +1,6 @@
 """The results of the estimators. Their fields are the output columns; docs/output.md describes each."""
 
+from collections.abc import Callable
 from dataclasses import InitVar, dataclass, field
 from typing import TypeVar
 
@@ -39,6 +40,7 @@ FLAGS = {
 
 
 Value = TypeVar("Value")
+Solved = Solution | Callable[[], Solution]
 
 
 def added(default: Value) -> Value:
@@ -50,21 +52,24 @@ class _Solved:
     """Keeps the solution in a slot, so that `vars`, `fields` and `asdict` give just the columns."""
 
     __slots__ = ("_solution",)
-    _solution: Solution
+    _solution: Solved
 
     @property
     def solution(self) -> Solution:
         """The fitted model and its residuals."""
-        return self._solution
+        found = self._solution
+        if not isinstance(found, Solution):
+            self.__post_init__(found := found())
+        return found
 
-    def __post_init__(self, solved: Solution | None) -> None:
+    def __post_init__(self, solved: Solved | None) -> None:
         if solved is not None:
             object.__setattr__(self, "_solution", solved)
 
-    def __getstate__(self) -> tuple[dict[str, object], Solution | None]:
+    def __getstate__(self) -> tuple[dict[str, object], Solved | None]:
         return vars(self), getattr(self, "_solution", None)
 
-    def __setstate__(self, state: tuple[dict[str, object], Solution | None]) -> None:
+    def __setstate__(self, state: tuple[dict[str, object], Solved | None]) -> None:
         vars(self).update(state[0])
         self.__post_init__(state[1])
 
@@ -73,7 +78,7 @@ class _Solved:
 class Result(_Solved):
     """The columns of every fitting command. A value that does not apply is None."""
 
-    solved: InitVar[Solution | None] = None
+    solved: InitVar[Solved | None] = None
     source: str
     status: str = "ok"
     message: str
@@ -106,6 +111,8 @@ class Result(_Solved):
     n_rejected: int = added(0)
     noise_spread: float = added(1.0)
     noise_correlation: float = added(0.0)
+    ra_deg: float | None = added(None)
+    dec_deg: float | None = added(None)
     leakage_q: float | None = added(None)
     leakage_q_err: float | None = added(None)
     leakage_u: float | None = added(None)

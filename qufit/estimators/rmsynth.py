@@ -28,7 +28,7 @@ from qufit.statistics.residuals import examine
 Snr = TypeVar("Snr", float, Floats)
 WEIGHTINGS = ("variance", "uniform", "stokes-i")
 CLEAN_CUTOFF, CLEAN_GAIN = 5.0, 0.1
-_DEBIAS_SNR = 5.0
+DEBIAS_SNR = 5.0
 _MAX_SPECTRUM_POINTS = 5_000_000
 
 
@@ -106,7 +106,7 @@ def rm_synthesis(
         rm = rm._replace(err=errors[0], lo=max(low, fit.bounds[RM][0]), hi=min(high, fit.bounds[RM][1]))
 
     fwhm, snr = band.rmsf_fwhm(channels.freq_hz, channels.width_hz), max(snr, 1e-100)
-    meaningful = snr >= _DEBIAS_SNR and detection.n_sigma >= channels.options.threshold
+    meaningful = snr >= DEBIAS_SNR and detection.n_sigma >= channels.options.threshold
     bias = (GEORGE if fit.problem.free[RM] else EVERETT).excess
     cleaned = (
         rm_clean(plain if weighting == "stokes-i" else fit, _block(fit.problem), clean_cutoff, clean_gain)

@@ -20,14 +20,17 @@ from qufit.readers.tables.assemble import Unreadable, to_spectra
 from qufit.readers.tables.json_tables import is_json, read_json
 from qufit.readers.tables.raw import RawTable
 from qufit.readers.tables.sheets import Sheet, from_matrix, from_sheets
+from qufit.readers.tables.survey import SurveyBlock, survey_blocks
 from qufit.readers.text.table import read_text
 from qufit.spectrum import Spectrum
+from qufit.stack import Stack
 from qufit.units import in_common_units
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 STDIN = "-"
+Item = Spectrum | Unreadable | Stack | SurveyBlock
 
 
 @with_keywords_of(ReadOptions)
@@ -90,7 +93,37 @@ def source_name(path: str) -> str:
 def iter_spectra(
     path: str, source: str, options: ReadOptions, data: bytes | None = None
 ) -> Iterator[Spectrum | Unreadable]:
-    """A file's spectra one at a time, reported as coming from `source`. Errors do not name the file."""
+    """The same as `iter_items`, one at a time."""
+    return one_by_one(iter_items(path, source, options, data), source, options)
+
+
+def loaded(
+    items: Iterable[Item], source: str, options: ReadOptions
+) -> Iterator[Spectrum | Unreadable | Stack]:
+    for item in items:
+        if isinstance(item, SurveyBlock):
+            yield from _from_tables(item.tables(), source, options)
+        else:
+            yield item
+
+
+def one_by_one(items: Iterable[Item], source: str, options: ReadOptions) -> Iterator[Spectrum | Unreadable]:
+    for item in loaded(items, source, options):
+        if isinstance(item, Stack):
+            yield from (spectrum_of(item, index) for index in range(len(item)))
+        else:
+            yield item
+
+
+def spectrum_of(stack: Stack, index: int) -> Spectrum | Unreadable:
+    try:
+        return stack.spectrum(index)
+    except DataError as error:
+        return Unreadable(stack.origins[index], error)
+
+
+def iter_items(path: str, source: str, options: ReadOptions, data: bytes | None = None) -> Iterator[Item]:
+    """A file's spectra, alone or in blocks, reported as coming from `source`. Errors do not name the file."""
     if PATTERN in path and not os.path.exists(path):
         yield from dynamic_spectra(read_pattern(path), source, options)
         return
@@ -112,7 +145,7 @@ def iter_spectra(
 
 def _from_tables(
     tables: Iterable[RawTable], source: str, options: ReadOptions
-) -> Iterator[Spectrum | Unreadable]:
+) -> Iterator[Spectrum | Unreadable | Stack]:
     _refuse_archive_options(options)
     for table in tables:
         yield from to_spectra(table, source, options)
@@ -139,7 +172,7 @@ def _array_tables(array: np.ndarray, options: ReadOptions) -> Iterator[RawTable]
         yield from from_sheets([Sheet("", {name: array[name] for name in array.dtype.names})], options)
 
 
-def _from_zip(stream: IO[bytes], source: str, options: ReadOptions) -> Iterator[Spectrum | Unreadable]:
+def _from_zip(stream: IO[bytes], source: str, options: ReadOptions) -> Iterator[Item]:
     size = content.size_of(stream)
     with content.open_zip(stream) as archive:
         members = archive.namelist()
@@ -161,7 +194,7 @@ def _from_zip(stream: IO[bytes], source: str, options: ReadOptions) -> Iterator[
         yield from _from_tables(from_sheets([sheet], options), source, options)
 
 
-def _from_fits(stream: IO[bytes], source: str, options: ReadOptions) -> Iterator[Spectrum | Unreadable]:
+def _from_fits(stream: IO[bytes], source: str, options: ReadOptions) -> Iterator[Item]:
     from astropy.io import fits
 
     from qufit.readers.psrfits.archive import Archive, is_archive
@@ -171,8 +204,15 @@ def _from_fits(stream: IO[bytes], source: str, options: ReadOptions) -> Iterator
     with declared.astropy_reading("FITS"):
         hdus = fits.open(stream, memmap=False, lazy_load_hdus=False)
         archive = Archive(hdus, stream, size) if is_archive(hdus) else None
+        blocks = None if archive else survey_blocks(hdus, stream, options)
     if archive is not None:
         yield from archive_spectra(archive, source, options)
+        return
+    if blocks is not None:
+        _refuse_archive_options(options)
+        for hdu in hdus[1:]:
+            declared.check_complete(hdu, size)
+        yield from blocks
         return
     yield from _from_tables(declared.read_fits_tables(hdus, size, options), source, options)
 

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+import numpy as np
+
 from qufit.estimators.results import FitResult, Result
 
 Row = dict[str, Any]
@@ -56,8 +58,15 @@ def columns_of(kind: Any, without: Iterable[str] = ()) -> dict[str, type]:
 def rows_of(result: Result) -> list[Row]:
     """One for each component. A row may hold more than its columns, for the terminal."""
     if isinstance(result, FitResult):
-        return [vars(row) | {"ranking": result.ranking} for row in result.components]
-    return [vars(result).copy()]
+        ranking = [tuple(model) for model in result.ranking]
+        return [_plain(row) | {"ranking": ranking} for row in result.components]
+    return [_plain(result)]
+
+
+def _plain(result: Result) -> Row:
+    return {
+        name: value.item() if isinstance(value, np.generic) else value for name, value in vars(result).items()
+    }
 
 
 def error_row(source: str, message: str, name: str = "") -> Row:

@@ -1,6 +1,7 @@
 """Fitting a run of mock spectra."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -16,9 +17,10 @@ from qufit.options import MAX_ALPHA
 from qufit.simulation.mock import MockSource
 from qufit.spectrum import Spectrum
 from qufit.statistics.distributions import interval_factor
-from qufit.statistics.fitting import ALPHA, RM, Fit
+from qufit.statistics.fitting import ALPHA, RM, Fit, Problem
 from qufit.statistics.intervals import Estimate, Uncertainty
 from qufit.statistics.polarization import Polarization
+from qufit.statistics.stacked.fits import Estimates, fits_of, suits
 
 RATIO_METHOD = "q-over-i"
 METHODS_OF = {"powerlaw": ("powerlaw",), "scaled-i": (*METHODS, RATIO_METHOD)}
@@ -53,9 +55,12 @@ def _columns(name: str, estimate: Estimate) -> dict[str, float]:
 
 
 def _powerlaw_trials(batch: Batch) -> list[list[dict[str, float]]]:
-    source, rows = batch.source, []
+    source, rows = batch.source, list[dict[str, float]]()
     problem = powerlaw_problem(source.channels)  # one grid and one FFT plan for all the trials
-    for trial in batch.trials:
+    for trial, together in zip(batch.trials, _stacked_trials(batch, problem), strict=True):
+        if together is not None:
+            rows.append(together)
+            continue
         pol = source.pol(trial)
         fit = problem.fit(pol)
         uncertainty, valid = Uncertainty(fit), True
@@ -77,6 +82,36 @@ def _powerlaw_trials(batch: Batch) -> list[list[dict[str, float]]]:
             }
         )
     return [rows]
+
+
+def _stacked_trials(batch: Batch, problem: Problem) -> Sequence[dict[str, float] | None]:
+    """None for each that must be fitted on its own."""
+    source, count = batch.source, len(batch.trials)
+    if count < 8 or not suits(source.channels.options, source.channels.size):
+        return [None] * count
+    with np.errstate(all="ignore"):
+        fits = fits_of(problem, np.array([source.pol(trial) for trial in batch.trials]))
+        if fits is None:
+            return [None] * count
+        found = Estimates(fits, np.full(count, source.channels.ref_freq_hz))
+        columns = (
+            found.parameter("rm", RM)
+            | found.parameter("alpha", ALPHA)
+            | found.size("l_ref")
+            | found.angle("pa0_deg")
+        )
+        columns |= fits.detections() | {
+            "valid": np.ones(count),
+            "l_over_sigma": found.flux / source.band_noise,
+        }
+    table = np.array([*columns.values()]).T
+    ordinary = (
+        fits.settled() & np.isfinite(table).all(axis=1) & ~(batch.paper_edges & found.at_edge.any(axis=0))
+    )
+    return [
+        dict(zip(columns, row, strict=True)) if ok else None
+        for row, ok in zip(table.tolist(), ordinary, strict=True)
+    ]
 
 
 def _beyond_edge(fit: Fit) -> Peak:

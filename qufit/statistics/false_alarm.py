@@ -6,6 +6,9 @@ observed one (the tube formula). docs/method.md gives the formula.
 
 import math
 
+import numpy as np
+
+from qufit.arrays import Floats, Indices
 from qufit.engine.geometry import Extent
 from qufit.statistics.distributions import log_beta_step, log_chi2_step, log_sum
 
@@ -60,3 +63,31 @@ def _unmirrored(value: float, nu: int, extent: Extent) -> float:
     height = (value - nu + 2) / math.sqrt(value)
     both = math.erfc(height * math.sqrt((1 - correlation) / (1 + correlation) / 2))
     return 1 - extent.mirrored * correlation * both / 2
+
+
+def log_false_alarms(gain: Floats, chi2: Floats | None, extents: Floats, n_data: Indices) -> Floats:
+    """The same for many peaks, each of one complex amplitude, in one stretch of RM."""
+    half_perimeter, area, twist, mirrored, correlation = extents
+    level = gain if chi2 is None else gain / chi2
+    low, high = (np.ones(gain.size) if chi2 is None else n_data - k for k in (2, 4))  # scale(2) and scale(4)
+
+    def first_step(at: Floats) -> Floats:
+        return np.asarray(-at / 2 if chi2 is None else (1 - n_data / 2) * np.log1p(at))
+
+    held = np.maximum(level, 1 / (1 if chi2 is None else n_data - 3))
+    sizes, which = np.unique(n_data, return_inverse=True)
+    norm = np.array([math.lgamma(n / 2) - math.lgamma((n - 1) / 2) for n in sizes.tolist()])[which]
+    line = first_step(held) + np.log(held) / 2 + (-math.log(2) / 2 if chi2 is None else norm)
+    turning = (3 + twist) / high
+    held = np.maximum(level, turning)
+    with np.errstate(divide="ignore"):
+        surface = first_step(held) + np.log(area * (held * low - 1 - twist) / (2 * math.pi))
+    log_peaks = np.logaddexp(line + np.log(half_perimeter / math.sqrt(math.pi)), surface)
+    if correlation.any():
+        heights = np.sqrt(np.maximum(level, 2 * turning) * low * (1 - correlation) / (1 + correlation) / 2)
+        log_peaks += np.log1p(-mirrored * correlation * np.array([*map(math.erfc, heights.tolist())]) / 2)
+    log_single = first_step(level)
+    log_expected = np.logaddexp(log_peaks, log_single)
+    with np.errstate(divide="ignore"):
+        exact = np.log(-np.expm1(np.log1p(-np.exp(log_single)) - np.exp(log_peaks)))
+    return np.asarray(np.where(log_expected < -30, log_expected, exact))

@@ -29,9 +29,13 @@ SECURE_SIGMA = 5.0  # from here, a source is believed when the noise is judged
 _ROUNDING = 1e-30  # of chi^2 relative to its value with no model; keeps noise-free data finite
 
 
-def one_rm(channels: Channels, *others: Component) -> Model:
+def thin_power_law(*others: Component, averaged: bool) -> Model:
     """The paper's model, A (nu / nu_0)^alpha exp(2i RM lambda^2), and any further components."""
-    return Model((*thin("rm", averaged=channels.options.channel_average), PowerLaw("alpha")), *others)
+    return Model((*thin("rm", averaged=averaged), PowerLaw("alpha")), *others)
+
+
+def one_rm(channels: Channels, *others: Component) -> Model:
+    return thin_power_law(*others, averaged=channels.options.channel_average)
 
 
 @dataclass(frozen=True, eq=False)

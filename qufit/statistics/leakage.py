@@ -5,8 +5,8 @@ import numpy as np
 from qufit.statistics.fitting import Fit
 from qufit.statistics.intervals import Quantity, Uncertainty
 
-_LARGEST = 0.1  # of I, for the leakage of a working instrument
-_SIGMA = 3.0
+LARGEST = 0.1  # of I, for the leakage of a working instrument
+SIGMA = 3.0
 
 
 def fitted_leakage(uncertainty: Uncertainty) -> list[tuple[float, float]]:
@@ -32,11 +32,11 @@ def could_be_leakage(fit: Fit, rm: float, rm_err: float) -> bool:
     norm_q, norm_u = float(weighted_q @ i) + 1e-300, float(weighted_u @ i) + 1e-300
     q, u = pol.real @ weighted_q / norm_q, pol.imag @ weighted_u / norm_u
     lead = (fit.point.gain - float(q @ q * norm_q + u @ u * norm_u)) / (fit.noise.variance * fit.excess)
-    at_zero = abs(rm) < _SIGMA * rm_err
-    if not at_zero and abs(lead) > _SIGMA**2:
+    at_zero = abs(rm) < SIGMA * rm_err
+    if not at_zero and abs(lead) > SIGMA**2:
         return lead < 0 and bool(channels.options.exclude_rm or channels.options.rm_range)
     fractions = q + 1j * u if channels.unmix is None else channels.unmix @ (q + 1j * u)
     noise = (
         0.0 if channels.i_variance is None else float(np.nan_to_num(channels.i_variance) @ channels.weight_q)
     )
-    return bool(np.abs(fractions).sum() * norm_q < _LARGEST * (norm_q - noise))
+    return bool(np.abs(fractions).sum() * norm_q < LARGEST * (norm_q - noise))

@@ -1,14 +1,18 @@
 """Upper limits for a non-detection, and the false-alarm probability counted on simulated noise."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from qufit.arrays import Complexes
 from qufit.band import rmsf_fwhm
-from qufit.statistics.fitting import ALPHA, Fit, search_log_p
+from qufit.statistics.fitting import ALPHA, Fit, Problem, search_log_p
 from qufit.statistics.noise import correlation
+from qufit.statistics.stacked.fits import fits_of, suits
+
+_AT_ONCE = 256
 
 
 def upper_limits(fit: Fit, level: float) -> tuple[float, float]:
@@ -69,21 +73,43 @@ def monte_carlo(
     gain = fit.gain / channels.noise_inflation
     observed = gain if channels.options.fix_eta else gain / fit.chi2
     hits = 0
-    for _ in range(trials):
-        real, imag = correlation.draw(channels, rng)
-        trial = fit.problem.fit(real * sigma[0] + 1j * imag * sigma[1])
+    for start in range(0, trials, _AT_ONCE):
+        draws = (correlation.draw(channels, rng) for _ in range(min(_AT_ONCE, trials - start)))
         if channels.found.correlation is None:
-            hits += trial.gain / (1.0 if channels.options.fix_eta else trial.chi2) >= observed
-        else:
+            pols = (real * sigma[0] + 1j * imag * sigma[1] for real, imag in draws)
+            hits += sum(height >= observed for height in _heights(fit.problem, pols, progress))
+            continue
+        for real, imag in draws:
+            trial = fit.problem.fit(real * sigma[0] + 1j * imag * sigma[1])
             hits += _remeasured_log_p(
                 trial, len(channels.found.correlation.rho)
             ) <= fit.detection.log10_p * math.log(10)
-        if progress is not None:
-            progress(1)
+            if progress is not None:
+                progress(1)
     tail = (1 - channels.options.confidence) / 2
     low = float(betaincinv(hits, trials - hits + 1, tail)) if hits else 0.0
     high = float(betaincinv(hits + 1, trials - hits, 1 - tail)) if hits < trials else 1.0
     return hits / trials, low, high
+
+
+def _heights(
+    problem: Problem, pols: Iterator[Complexes], progress: Callable[[int], None] | None
+) -> Iterator[float]:
+    """The gain of each one's highest peak, over its chi^2 if eta is fitted."""
+    fitted, fits = problem.channels.options.fix_eta is None, None
+    if suits(problem.channels.options, problem.channels.pol.size):
+        rows = np.array(list(pols))
+        with np.errstate(all="ignore"):
+            fits, pols = fits_of(problem, rows), iter(rows)
+    for index, pol in enumerate(pols):
+        if fits is not None and fits.ordinary[index]:
+            gain, chi2 = float(fits.top.gain[index]), float(fits.chi2[index])
+        else:
+            trial = problem.fit(pol)
+            gain, chi2 = trial.gain, trial.chi2
+        yield gain / chi2 if fitted else gain
+        if progress is not None:
+            progress(1)
 
 
 def _remeasured_log_p(trial: Fit, lags: int) -> float:

@@ -16,7 +16,7 @@ from qufit.statistics.fitting import ALPHA, SECURE_SIGMA, Fit, Problem, search_l
 
 SIGNAL_SIGMA = 4.0
 _CORRELATED_SIGMA = 3.0  # a second source raises the correlation that it is judged against
-_BEND_SIGMA = 3.3
+BEND_SIGMA = 3.3
 _WIDEST_SMOOTHING = 8  # channels
 _LOPSIDED_SIGMA = 3.5  # by which a peak along the model must outdo its part across, to be no second RM
 
@@ -54,7 +54,7 @@ def examine(fit: Fit, problem: Problem | None = None, residual: Complexes | None
     shape = dof > 2 and along > across * fit.template_allowance * variance_ratio_limit(SIGNAL_SIGMA, dof, dof)
     share = 2 * across / (along + across)
     limit = _CORRELATED_SIGMA if channels.found.correlation else SIGNAL_SIGMA
-    bent = _bend(fit, turned.real) > _BEND_SIGMA * math.sqrt(
+    bent = _bend(fit, turned.real) > BEND_SIGMA * math.sqrt(
         across / turned.size * fit.excess * fit.template_allowance
     )
     if not shape and n_sigma <= limit:

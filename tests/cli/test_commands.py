@@ -195,7 +195,10 @@ def test_a_full_disk_keeps_the_old_file_and_the_results(qufit, monkeypatch):
     monkeypatch.setattr(os, "fsync", full)
     result = qufit("fit-powerlaw", "a.txt", "-o", "out.json", status=1)
     assert "No space left" in result.stderr
-    assert (sorted(os.listdir()), Path("out.json").read_text()) == (["a.txt", "out.json"], "old")
+    assert (sorted(os.listdir()), Path("out.json").read_text()) == (
+        [".out.json.resume", "a.txt", "out.json"],
+        "old",
+    )
     assert next(csv.DictReader(result.stdout.splitlines()))["status"] == "ok"
 
 

@@ -17,6 +17,7 @@ import pytest
 
 from qufit.parallel import WorkerError, Workers
 from testbed.files import PROGRAM, ROOT, write_table
+from testbed.surveys import FREQ, write_survey
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
@@ -83,7 +84,23 @@ def test_a_lost_scheduler_costs_only_the_unfinished_rows(files):
     output, said = process.communicate(timeout=120)
     statuses = [row["status"] for row in csv.DictReader(output.splitlines())]
     assert (process.returncode, len(statuses), statuses[0], statuses[-1]) == (1, 24, "ok", "error")
-    assert "Traceback" not in said
+    assert "Traceback" not in said and said.count("qufit: error") == 1
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_cluster_with_no_workers_is_waited_for_and_shares_one_table(files):
+    from distributed import LocalCluster
+
+    arguments = ["fit-powerlaw", write_survey("s.fits", 600, freq=FREQ[::8]), "--format", "csv"]
+    with LocalCluster(
+        n_workers=0, threads_per_worker=1, processes=False, protocol="tcp://", **LOOPBACK
+    ) as cluster:
+        command = [*PROGRAM, *arguments, "--scheduler", cluster.scheduler_address]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+            assert b"waiting for workers" in process.stderr.readline()
+            cluster.scale(2)
+            output = process.communicate(timeout=120)[0]
+    assert (process.returncode, output) == (0, run(*arguments).stdout)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
@@ -165,9 +182,17 @@ def test_the_example_makefile_builds_a_catalogue_and_refits_only_what_changed(fi
         :3
     ]
     Path("spectra/broken.txt").write_text("nothing")
-    failed = make()
-    assert (failed.returncode, failed.stdout.count("fit-powerlaw")) == (2, 1)
-    assert not Path("results/broken.csv").exists()
+    again = make()
+    assert (again.returncode, again.stdout.count("fit-powerlaw")) == (0, 1)
+    assert [row["status"] for row in csv.DictReader(Path("catalogue.csv").read_text().splitlines())] == [
+        *["ok"] * 3,
+        "error",
+    ]
+    for number in range(10_000):
+        Path(f"spectra/a_long_name_for_pulsar_{number}.txt").touch()
+    for number in range(10_000):
+        Path(f"results/a_long_name_for_pulsar_{number}.csv").write_text("header\nrow\n")
+    assert make().returncode == 0 and len(Path("catalogue.csv").read_text().splitlines()) == 10_005
 
 
 def test_a_text_fit_loads_no_slow_library(files):

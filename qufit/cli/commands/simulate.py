@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -93,7 +94,7 @@ def command(**arguments: Any) -> None:
         _ = sources[0].signal
     except DataError as error:
         raise DataError(f"{arguments.get('like', 'the band')}: {error}") from None
-    workers = Workers(arguments.get("jobs", 1), arguments.get("scheduler"))
+    workers = Workers(arguments.get("jobs", 1), arguments.get("scheduler"), partial(say, "note"))
 
     trials_out, plot_format = arguments.get("trials_out"), arguments.get("plot_format", PLOT_FORMATS[0])
     trials_format = choose_format(None, trials_out)

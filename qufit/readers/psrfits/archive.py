@@ -8,6 +8,7 @@ import numpy as np
 from qufit.arrays import Floats
 from qufit.band import lambda_squared
 from qufit.errors import ReadError
+from qufit.readers.positions import degrees
 from qufit.readers.psrfits.history import History, number
 from qufit.readers.psrfits.period import spin_frequency
 from qufit.readers.tables.declared import check_complete
@@ -85,21 +86,18 @@ class Archive:
         self.averaged_rm = history.averaged_rm(float(self.shares @ self.aux_rm))
         self._spin = spin_frequency(hdus, self._ref_mhz) if self._dm or self._aux_dm.any() else None
 
-    def pointing(self) -> Pointing:
-        from astropy.coordinates import Angle
+    def position(self) -> tuple[float, float] | None:
+        """Right ascension and declination in degrees, if the header gives them."""
+        ra, dec = (degrees(str(self._primary.get(key, "")), is_ra=key == "RA") for key in ("RA", "DEC"))
+        return (ra, dec) if math.isfinite(ra + dec) and (ra or dec) else None
 
+    def pointing(self) -> Pointing:
         x, y, z = (number(self._primary.get(f"ANT_{axis}")) or 0.0 for axis in "XYZ")
         if not 6.3e6 < math.hypot(x, y, z) < 6.4e6:
             raise ReadError("gives no site (ANT_X, ANT_Y, ANT_Z) for --ionex; set it with `psredit -a itrf`")
-        try:
-            ra, dec = (
-                Angle(str(self._primary[key]), unit).deg for key, unit in (("RA", "hour"), ("DEC", "deg"))
-            )
-        except (KeyError, ValueError):
-            ra = dec = 0.0
-        if ra == dec == 0 or abs(dec) > 90:
+        if (position := self.position()) is None:
             raise ReadError("gives no position (RA, DEC) for --ionex; set it with `psredit -c coord=...`")
-        return Pointing((x, y, z), float(ra), float(dec))
+        return Pointing((x, y, z), *position)
 
     def _check_layout(self, header: Any) -> None:
         missing = {"DATA", "DAT_FREQ", "DAT_SCL", "DAT_OFFS"}.difference(self._row.names)

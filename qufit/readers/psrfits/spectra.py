@@ -65,10 +65,12 @@ def _ionosphere(archive: Archive, options: ReadOptions) -> IonosphereSeries | No
 
 
 def _origin(archive: Archive, source: str) -> Origin:
-    history = archive.history
+    history, (ra, dec) = archive.history, archive.position() or (None, None)
     origin = Origin(
         name=archive.name,
         source=source,
+        ra_deg=ra,
+        dec_deg=dec,
         notes=tuple(history.notes),
         header_rm=history.rm,
         header_dm=history.dm,

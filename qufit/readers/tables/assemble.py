@@ -1,20 +1,23 @@
 """From named columns to spectra: one for each source and epoch."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qufit.arrays import Floats
+from qufit.arrays import Floats, Indices
 from qufit.errors import DataError, ReadError
 from qufit.readers.options import ReadOptions
 from qufit.readers.tables.epochs import as_mjd
-from qufit.readers.tables.marks import blank_sentinels, marked_bad
+from qufit.readers.tables.marks import blank_sentinels, good_codes, marked_bad
 from qufit.readers.tables.names import AXES, DESCRIPTIVE
 from qufit.readers.tables.quantities import frequencies, stokes
 from qufit.readers.tables.raw import RawTable
 from qufit.spectrum import Origin, Spectrum
+from qufit.stack import STACK_SIZE, Stack
 
 
 class Unreadable(NamedTuple):
@@ -24,38 +27,141 @@ class Unreadable(NamedTuple):
     error: DataError | ReadError
 
 
-def to_spectra(table: RawTable, source: str, options: ReadOptions) -> Iterator[Spectrum | Unreadable]:
+class _Group(NamedTuple):
+    name: str
+    part: str
+    rows: Indices
+
+
+def to_spectra(table: RawTable, source: str, options: ReadOptions) -> Iterator[Spectrum | Unreadable | Stack]:
+    """Sources that follow each other with the same frequencies come as a stack."""
+    if len(table.runs) > 1 and not _converts_as_one(table, options):
+        for index in range(len(table.runs)):
+            yield from to_spectra(table.run(index), source, options)
+        return
+    table = replace(table, values=dict(table.values), notes=list(table.notes), flags=list(table.flags))
     names = table.values.pop("name", None)
     try:
         arrays, origin = _convert(table, options)
     except ReadError as error:
         fault = ReadError(table.faults[min(table.faults)]) if table.faults else error
-        if not table.label:
+        if not (table.label or table.runs):
             raise fault from None
-        yield Unreadable(Origin(f"{source}:{table.label}", table.label, table.label), fault)
+        for name, part in table.runs or [(table.label, table.label)]:
+            yield Unreadable(Origin(f"{source}:{part}", name, part), fault)
         return
-    sources = _group_rows(names) or {table.label: np.arange(arrays["q"].size)}
-    groups = [(name, *epoch) for name, rows in sources.items() for epoch in _epochs(arrays, rows)]
-    for name, epoch, rows in groups:
-        part = (name or "unnamed") if table.label or len(sources) > 1 else ""
-        part = "-".join(filter(None, [part, epoch or table.epoch]))
-        own = replace(origin, source=f"{source}:{part}" if part else source, name=name, part=part)
-        chosen = {key: array[rows] for key, array in arrays.items()}
-        try:
-            if table.faults and (faulty := table.faults.keys() & np.asarray(rows).tolist()):
-                raise ReadError(table.faults[min(faulty)])
-            yield _spectrum(chosen, _described(own, chosen, table.mjd if len(groups) == 1 else None, options))
-        except (DataError, ReadError) as error:
-            yield Unreadable(own, error)
+    groups, origin = _groups(table, names, arrays), replace(origin, source=source)
+    for start in range(0, len(groups), STACK_SIZE):
+        block = groups[start : start + STACK_SIZE]
+        if not table.faults and (stack := _stack(block, arrays, origin, options)) is not None:
+            yield stack
+            continue
+        for group in block:
+            own, chosen = _own(origin, group), {key: array[group.rows] for key, array in arrays.items()}
+            try:
+                if table.faults and (faulty := table.faults.keys() & group.rows.tolist()):
+                    raise ReadError(table.faults[min(faulty)])
+                yield _spectrum(
+                    chosen, _described(own, chosen, table.mjd if len(groups) == 1 else None, options)
+                )
+            except (DataError, ReadError) as error:
+                yield Unreadable(own, error)
+
+
+def _converts_as_one(table: RawTable, options: ReadOptions) -> bool:
+    """Whether nothing about its runs needs a guess, or a note, of their own."""
+    first, values = table.run(0), table.values
+    doubtful = (
+        table.faults
+        or {"mask", "weight"} & values.keys()
+        or ("quality" in values and not _same_meanings(values))
+    )
+    if doubtful or any(
+        np.isnan(values[role]).reshape(len(table.runs), -1).all(axis=1).any()
+        for role in ("q", "u")
+        if role in values
+    ):
+        return False
+    whole = RawTable(table.columns, table.positions, dict(values))
+    blank_sentinels(whole)
+    try:
+        _convert(first, options)
+    except ReadError:
+        return False
+    return not whole.notes and all(note.startswith(("assumed freq", "no error")) for note in first.notes)
+
+
+def _same_meanings(values: dict[str, Any]) -> bool:
+    return not np.any(values["quality"]) or (
+        len(set(values.get("meanings", ()))) == 1 and bool(good_codes(values))
+    )
+
+
+def _groups(table: RawTable, names: Sequence[str] | None, arrays: dict[str, Floats]) -> list[_Group]:
+    every = np.arange(arrays["q"].size)
+    if table.runs:
+        return [
+            _Group(*run, rows)
+            for run, rows in zip(table.runs, every.reshape(len(table.runs), -1), strict=True)
+        ]
+    sources = _group_rows(names) or {table.label: every}
+    several = bool(table.label) or len(sources) > 1
+    return [
+        _Group(name, "-".join(filter(None, [(name or "unnamed") * several, epoch])), chosen)
+        for name, rows in sources.items()
+        for epoch, chosen in _epochs(arrays, rows)
+    ]
+
+
+def _own(origin: Origin, group: _Group, **known: Any) -> Origin:
+    source = f"{origin.source}:{group.part}" if group.part else origin.source
+    return Origin(
+        source, group.name, group.part, origin.flux_unit, flags=origin.flags, notes=origin.notes, **known
+    )
+
+
+def _stack(
+    groups: list[_Group], arrays: dict[str, Floats], origin: Origin, options: ReadOptions
+) -> Stack | None:
+    if (
+        len(groups) < 2
+        or len({group.rows.size for group in groups}) > 1
+        or options.ionosphere
+        or "noise_dof" in arrays
+    ):
+        return None
+    rows, freq = np.array([group.rows for group in groups]), arrays["freq_hz"][groups[0].rows]
+    if not (Stack.suits(freq) and (arrays["freq_hz"][rows] == freq).all()):
+        return None
+    rows = rows[:, np.argsort(freq)]
+    in_order = rows[-1, -1] - rows[0, 0] + 1 == rows.size and (np.diff(rows.ravel()) == 1).all()
+    own = {
+        key: array[rows[0, 0] : rows[-1, -1] + 1].reshape(rows.shape) if in_order else array[rows]
+        for key, array in arrays.items()
+        if key != "freq_hz"
+    }
+    known = {role: own.pop(role) for role in DESCRIPTIVE if role in own}
+    if not all(
+        np.array_equal(cells, np.broadcast_to(cells[:, :1], cells.shape), equal_nan=True)
+        for cells in known.values()
+    ):
+        return None
+    if not np.isfinite(own.get("channel_width_hz", np.nan)).any():
+        own.pop("channel_width_hz", None)
+    firsts = {role: cells[:, 0].tolist() for role, cells in known.items()}
+    origins = [
+        _own(origin, group, **{role: cells[k] for role, cells in firsts.items() if math.isfinite(cells[k])})
+        for k, group in enumerate(groups)
+    ]
+    return Stack(np.sort(freq), own, origins)
 
 
 def _epochs(arrays: dict[str, Floats], rows: Any) -> list[tuple[str, Any]]:
     """A source's rows, with a label for each time if the frequencies repeat from one time to another."""
     if "mjd" not in arrays:
         return [("", rows)]
-    rows = np.asarray(rows)
     times, freq = np.nan_to_num(arrays["mjd"][rows]), arrays["freq_hz"][rows]
-    if (
+    if (times == times[0]).all() or (
         np.unique([times, freq], axis=1).shape[1] == np.unique(freq).size
         or np.unique(times).size == rows.size
     ):
@@ -81,6 +187,8 @@ def _described(origin: Origin, arrays: dict[str, Any], mjd: float | None, option
         header_rm=known.get("header_rm"),
         header_dm=known.get("header_dm"),
         averaged_rm=known.get("averaged_rm", 0.0),
+        ra_deg=known.get("ra_deg"),
+        dec_deg=known.get("dec_deg"),
     )
     if options.ionosphere is None:
         return origin
@@ -91,12 +199,15 @@ def _described(origin: Origin, arrays: dict[str, Any], mjd: float | None, option
     return options.ionosphere.at(np.array([mjd])).attached(origin, np.ones(1))
 
 
-def _group_rows(names: Sequence[str] | None) -> dict[str, Any]:
-    groups: dict[str, list[int]] = {}
-    for row, name in enumerate(() if names is None else names):
-        groups.setdefault(" ".join(name.split()), []).append(row)
+def _group_rows(names: Sequence[str] | None) -> dict[str, Indices]:
+    if names is None:
+        return {}
+    cells, runs = np.asarray(names, dtype=object), dict[str, list[Indices]]()
+    edges = [0, *(np.flatnonzero(cells[1:] != cells[:-1]) + 1).tolist(), cells.size]
+    for start, stop in pairwise(edges):
+        runs.setdefault(" ".join(cells[start].split()), []).append(np.arange(start, stop))
     # An ID that never repeats numbers the rows, not the sources.
-    return groups if any(len(rows) > 1 for rows in groups.values()) else {}
+    return {name: np.concatenate(rows) for name, rows in runs.items()} if len(runs) < cells.size else {}
 
 
 def _convert(table: RawTable, options: ReadOptions) -> tuple[dict[str, Floats], Origin]:
@@ -124,6 +235,11 @@ def _convert(table: RawTable, options: ReadOptions) -> tuple[dict[str, Floats], 
         table.flags += [] if "weight" in values else ["equal_weights"]
     arrays["q"] = np.where(~(weight > 0) | marked_bad(table), np.nan, arrays["q"])
     arrays |= {role: values[role] for role in ("noise_dof", *DESCRIPTIVE) if role in values}
+    for role in {"ra_deg", "dec_deg"} & arrays.keys():
+        unit_of = table.unit(role).lower()
+        arrays[role] = arrays[role] * (
+            15.0 if unit_of.startswith("h") else math.degrees(1) if unit_of.startswith("rad") else 1.0
+        )
     if "mjd" in arrays:
         arrays["mjd"] = as_mjd(arrays["mjd"])
     for option, given in (

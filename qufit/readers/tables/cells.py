@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qufit.readers.positions import degrees
 from qufit.readers.tables.epochs import as_mjd
 from qufit.readers.tables.names import DESCRIPTIVE, MARKS
 from qufit.readers.tables.raw import RawTable
@@ -28,6 +29,8 @@ def store(
         table.values[role] = np.array([_mark(cell, dialect) for cell in cells])
         return
     numbers = [dialect.number(cell) for cell in cells]
+    if role in ("ra_deg", "dec_deg") and None in numbers:
+        numbers, table.units[role] = [degrees(cell, is_ra=role == "ra_deg") for cell in cells], "deg"
     for row in (row for row, number in enumerate(numbers) if number is None):
         numbers[row] = as_mjd([cells[row]])[0] if role == "mjd" else math.nan
         if role not in DESCRIPTIVE:

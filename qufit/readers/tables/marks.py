@@ -1,6 +1,7 @@
 """Channels that a table marks as bad: in a column for that, or with a value such as -999."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -24,15 +25,25 @@ def marked_bad(table: RawTable) -> Mask | bool:
     return bad
 
 
+def good_codes(values: dict[str, Any]) -> list[float]:
+    """Those that PolSpectra's free text, such as `0 good, 1 RFI`, calls good."""
+    meanings = "; ".join(dict.fromkeys(values.get("meanings", ())))
+    return [
+        *map(
+            float,
+            re.findall(rf"(-?\d+)\s*(?:[-:=]|is|means|for)?\s*['\"]?(?:{_GOOD})", meanings, re.IGNORECASE),
+        )
+    ]
+
+
 def _bad_codes(table: RawTable, role: str, codes: Floats, said: Mask) -> Mask:
     """Some use 1 for a good channel in a mask or a quality column, so there the data must bear the guess out."""
     name = table.name(role)
     set_: Mask = codes != 0
     if role not in ("mask", "quality"):
         return ~set_ if role == "good" else set_
-    meanings = "; ".join(dict.fromkeys(table.values.get("meanings", ()))) * (role == "quality")
-    if good := re.findall(rf"(-?\d+)\s*(?:[-:=]|is|means|for)?\s*['\"]?(?:{_GOOD})", meanings, re.IGNORECASE):
-        return ~np.isin(codes, np.array(good, dtype=float))
+    if role == "quality" and (good := good_codes(table.values)):
+        return ~np.isin(codes, good)
     count, size = int(set_.sum()), codes.size - int(said.sum())
     bad: Mask
     if 2 * count <= size:
@@ -55,13 +66,14 @@ def _bad_codes(table: RawTable, role: str, codes: Floats, said: Mask) -> Mask:
 def blank_sentinels(table: RawTable) -> None:
     """Values such as -999 become NaN, where they cannot be data: far beyond the rest, or alike in Q and U."""
     values, found = table.values, set()
-    twins = values["q"] == values["u"] if "q" in values else False
+    given = dict(values)
     for role in values.keys() - {*MARKS, *DESCRIPTIVE, "name", "meanings", "noise_dof", "weight", "width"}:
         column = values[role]
         positive = role in AXES or role.endswith(("_err", "_var")) or role in ("sigma", "var")
-        sizes = np.abs(column)
-        if not (sizes >= 99).any() and not (positive and (column == -1).any()):
+        lowest, highest = np.fmin.reduce(column, initial=0.0), np.fmax.reduce(column, initial=0.0)
+        if lowest > (-1 if positive else -99) and (role in AXES or highest < 99):
             continue
+        sizes = np.abs(column)
         suspect = (
             np.isin(sizes.round(3), _SENTINELS)
             | (np.isfinite(sizes) & (sizes >= 1e20))
@@ -72,7 +84,9 @@ def blank_sentinels(table: RawTable) -> None:
             continue
         absurd = positive & (column < 0)
         if role not in AXES:
-            absurd |= (sizes > 4 * np.quantile(rest, 0.98)) | (twins if role in "qu" else False)
+            absurd |= (sizes > 4 * np.quantile(rest, 0.98)) | (
+                given["q"] == given["u"] if role in "qu" else False
+            )
         if role == "pa":  # any angle can be far from the rest
             absurd &= sizes > 360
         found |= set(column[suspect & absurd].tolist())

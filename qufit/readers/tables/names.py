@@ -12,7 +12,7 @@ OTHER = "other"  # a familiar column that no fit uses
 AXES = ("freq", "wavelength", "lambda2")  # the first that a table has is used
 MARKS = ("flag", "bad", "rfi", "good", "mask", "quality")
 # These describe a spectrum, not its channels. A cell of theirs that is no number is simply not known.
-DESCRIPTIVE = ("mjd", "header_rm", "header_dm", "averaged_rm")
+DESCRIPTIVE = ("mjd", "header_rm", "header_dm", "averaged_rm", "ra_deg", "dec_deg")
 
 _ERROR = "err|errs|error|errors|rms|sigma|sig|std|stddev|sd|unc|uncert|uncertainty|noise|\N{GREEK SMALL LETTER SIGMA}"
 _BEFORE = f"{_ERROR}|d|e|delta|\N{GREEK SMALL LETTER DELTA}"
@@ -58,7 +58,9 @@ _ROLES = [
         ("meanings", "qualitymeanings?"),
         ("noise_dof", "noisedof"),
         ("mjd", "mjd(utc|avg|mid)?|epoch(mjd)?"),
-        *((role, role.replace("_", "")) for role in DESCRIPTIVE[1:]),
+        *((role, role.replace("_", "")) for role in DESCRIPTIVE[1:4]),
+        ("ra_deg", "ra(j|j2000|icrs)?(deg)?"),
+        ("dec_deg", "(dec|decl|de(?=j|icrs))(j|j2000|icrs)?(deg)?"),
         ("name", "|".join(_SOURCE_NAMES)),
         (OTHER, f"({_BEFORE})?v({_ERROR})?|ch|chan|channel|index|row|time"),
     )

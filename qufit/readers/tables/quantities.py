@@ -134,9 +134,11 @@ def _are_fractions(table: RawTable, roles: tuple[str, ...], options: ReadOptions
         return False
     names = " and ".join(table.name(role) for role in roles)
     small = names.islower() and options.columns is None and not table.assumed_order and "stokes" not in names
+    if not small:
+        return False
     size = float(np.nanmedian(np.hypot(values[roles[0]], values[roles[-1]] * (len(roles) - 1))))
     intensity = float(np.nanmedian(values["i"])) if np.isfinite(values["i"]).any() else 0.0
-    if not intensity > 0 or not small:
+    if not intensity > 0:
         return False
     unlike_i = not table.name("i")[:1].islower() or bool(table.unit("i"))
     hint = f"call {'them' if len(roles) > 1 else 'it'} {{}} in --columns"

@@ -17,7 +17,9 @@ class RawTable:
     flags: list[str] = field(default_factory=list)
     assumed_order: bool = False
     mjd: float | None = None  # of the whole table, from its header
-    epoch: str = ""  # tells it from another table of the same label
+    runs: Sequence[
+        tuple[str, str]
+    ] = ()  # the name and part of each, when it is equally long spectra end to end
     faults: dict[int, str] = field(default_factory=dict)  # by row; each costs the source that it belongs to
     units: dict[str, str] = field(default_factory=dict)  # by role, where the cells themselves have one
 
@@ -28,3 +30,9 @@ class RawTable:
         return self.units.get(role) or (
             self.columns[self.positions[role]].unit if role in self.positions else ""
         )
+
+    def run(self, index: int) -> "RawTable":
+        """One of its `runs`."""
+        size = len(next(iter(self.values.values()))) // len(self.runs)
+        values = {role: column[index * size : (index + 1) * size] for role, column in self.values.items()}
+        return RawTable(self.columns, self.positions, values, runs=[self.runs[index]], units=self.units)

@@ -64,6 +64,17 @@ def _check_size(rows: int) -> None:
         raise ReadError(f"has more than the limit of {MAX_CHANNELS:,} rows; split it or average channels")
 
 
+def described(units: Mapping[str, Any], options: ReadOptions) -> list[names.Column]:
+    """From each column's name and its unit, if it has one."""
+    columns = [names.describe(name) for name in units]
+    columns = [
+        column._replace(unit=str(unit or column.unit))
+        for column, unit in zip(columns, units.values(), strict=True)
+    ]
+    given = options.given_columns()
+    return columns if given is None else names.overrule(columns, given, options.freq_unit)
+
+
 def from_sheets(sheets: Sequence[Sheet], options: ReadOptions) -> Iterator[RawTable]:
     """Every sheet that holds spectra. With none, the first one's fault is the error."""
     usable = [sheet for sheet in sheets if names.has_required([*map(names.describe, sheet.columns)])]
@@ -73,14 +84,12 @@ def from_sheets(sheets: Sequence[Sheet], options: ReadOptions) -> Iterator[RawTa
         ]
         usable = matching[0] or matching[1] or usable
     for number, sheet in enumerate(usable or sheets[:1], start=1):
-        columns = []
-        for name, cells in sheet.columns.items():
-            unit = str(getattr(cells, "unit", None) or "")
-            columns.append(names.describe(name)._replace(unit=unit) if unit else names.describe(name))
-        columns = columns if given is None else names.overrule(columns, given, options.freq_unit)
+        columns = described(
+            {name: getattr(cells, "unit", None) for name, cells in sheet.columns.items()}, options
+        )
         positions, stored = names.positions(columns), list(sheet.columns.values())
         cells = {role: stored[index] for role, index in positions.items()}
-        first = next(cells[role] for role in ("q", "q_frac", "pa") if role in cells)
+        first = _main_column(cells)
         if not _length(first):
             raise ReadError("has a table with no rows; it needs frequency, Q and U for each channel")
         _check_size(len(first))
@@ -93,37 +102,85 @@ def from_sheets(sheets: Sequence[Sheet], options: ReadOptions) -> Iterator[RawTa
                 doubt_errors(table)
             yield table
         else:
-            yield from _row_by_row(columns, positions, cells, first)
+            yield from rows_of_arrays(
+                columns, positions, cells, run_names(cells.get("name"), cells.get("mjd"), len(first))
+            )
 
 
-def _row_by_row(
-    columns: list[names.Column], positions: dict[str, int], cells: dict[str, Any], first: Any
+def run_names(labels: Any, mjds: Any, size: int) -> list[tuple[str, str]]:
+    """The name of each row of arrays, and a part that tells it from any other of that name."""
+    found = _texts(labels) if _length(labels) == size else [""] * size
+    found = [label or str(row + 1) for row, label in enumerate(found)]
+    counts, seen, runs = Counter(found), set(), []
+    for row, label in enumerate(found):
+        part = label
+        if counts[label] > 1:
+            mjd = as_mjd(mjds[row]).ravel()[0] if _length(mjds) == size else np.nan
+            part += f"-mjd{mjd:.10g}" if np.isfinite(mjd) else ""
+            part += f"-row{row + 1}" * (part == label or part in seen)
+        seen.add(part)
+        runs.append((label, part))
+    return runs
+
+
+def rows_of_arrays(
+    columns: list[names.Column],
+    positions: dict[str, int],
+    cells: dict[str, Any],
+    runs: Sequence[tuple[str, str]],
 ) -> Iterator[RawTable]:
     """As in PolSpectra: a row for each source and epoch, and an array in each cell."""
-    size = len(first)
-    labels = _texts(cells.pop("name")) if "name" in cells else []
-    labels = [
-        label or str(row + 1) for row, label in enumerate(labels if len(labels) == size else [""] * size)
-    ]
-    counts, seen = Counter(labels), Counter[str]()
+    cells = {role: column for role, column in cells.items() if role != "name"}
+    first, size = _main_column(cells), len(runs)
     own = {role: column for role, column in cells.items() if _length(column) == size}
     if "freq" in own and np.ndim(own["freq"][0]) == 0:
         del own["freq"]  # one list for all the rows
-    for row, label in enumerate(labels):
+    if size > 1 and (values := _end_to_end(cells, own, np.size(first[0]))) is not None:
+        yield RawTable(columns, positions, values, runs=runs)
+        return
+    for row, run in enumerate(runs):
         chosen = cells | {role: column[row] for role, column in own.items()}
-        table = _filled(RawTable(columns, positions, {}, label), chosen, np.size(first[row]))
-        if counts[label] > 1:
-            mjd = np.ravel(table.values.get("mjd", np.nan))[0]
-            table.epoch = f"mjd{mjd:.10g}" if np.isfinite(mjd) else f"row{row + 1}"
-            seen[label + table.epoch] += 1
-            table.epoch += f"-row{row + 1}" * (seen[label + table.epoch] > 1)
-        yield table
+        yield _filled(RawTable(columns, positions, {}, runs=[run]), chosen, np.size(first[row]))
+
+
+def _main_column(cells: Mapping[str, Any]) -> Any:
+    return next(cells[role] for role in ("q", "q_frac", "pa") if role in cells)
+
+
+def _end_to_end(cells: dict[str, Any], own: dict[str, Any], length: int) -> dict[str, Any] | None:
+    """All the rows' values as one column each, if they are plain numbers and the arrays equally long."""
+    values, size = {}, len(_main_column(own))
+    for role, column in cells.items():
+        if role in TEXT_ROLES:
+            values[role] = np.repeat(np.resize(np.array(_texts(column), dtype=object), size), length)
+            continue
+        ragged = isinstance(column, list) or getattr(column, "dtype", None) == np.dtype(object)
+        if hasattr(column, "jd1") or (ragged and len({np.shape(cell) for cell in column}) > 1):
+            return None
+        array = np.ma.array(list(column)) if ragged else np.ma.asarray(column)
+        array = array.reshape(size if role in own else 1, -1)
+        if array.dtype.kind not in "fiub" or array.shape[1] not in (1, length):
+            return None
+        values[role] = np.broadcast_to(
+            np.ma.filled(array.astype(float), np.nan).view(np.ndarray), (size, length)
+        ).ravel()
+    return values
 
 
 def _filled(table: RawTable, cells: Mapping[str, Any], size: int) -> RawTable:
     for role, column in cells.items():
         if role == "mjd":
             table.values[role] = as_mjd(column).ravel()
+        elif (
+            role == "name"
+            and _length(column) > 1000
+            and getattr(column, "dtype", np.dtype(object)).kind in "iuSU"
+        ):
+            plain = np.asarray(column)  # a long table repeats its names, so each run is converted once
+            starts = np.append(0, np.flatnonzero(plain[1:] != plain[:-1]) + 1)
+            table.values[role] = np.repeat(
+                np.array(_texts(column[starts]), dtype=object), np.diff(starts, append=size)
+            )
         elif role not in TEXT_ROLES and (array := np.ma.asarray(column)).dtype.kind in "fiub":
             table.values[role] = np.ma.filled(array.astype(np.float64), np.nan).view(np.ndarray).ravel()
         else:

@@ -5,6 +5,8 @@ import io
 import json
 import math
 import warnings
+from collections.abc import Sequence
+from operator import itemgetter
 from pathlib import PurePath
 from typing import Any, TextIO
 
@@ -12,7 +14,7 @@ import numpy as np
 
 from qufit import __version__
 from qufit.errors import OptionError
-from qufit.report.rows import Report
+from qufit.report.rows import Report, Row
 
 FORMATS = ("table", "csv", "json", "ecsv", "fits")
 _EXTENSIONS = {
@@ -38,14 +40,17 @@ def choose_format(requested: str | None, output: str | None, *, else_text: bool 
 
 
 def encode(report: Report, kind: str) -> bytes:
+    if kind == "rmtable":
+        from qufit.report.files.rmtable import encode_rmtable
+
+        return encode_rmtable(report)
     if kind in ("ecsv", "fits"):
         return _through_astropy(report, kind)
-    buffer = io.BytesIO()
-    # A file name need not be valid UTF-8.
-    with io.TextIOWrapper(buffer, "utf-8", errors="backslashreplace", newline="") as text:
-        (_write_csv if kind == "csv" else _write_json)(report, text)
-        text.flush()
-        return buffer.getvalue()
+    if kind == "csv":
+        return csv_rows(report.columns, report.rows, header=True)
+    text = io.StringIO()
+    _write_json(report, text)
+    return text.getvalue().encode()
 
 
 def _is_missing(value: Any) -> bool:
@@ -61,19 +66,25 @@ def _inert(text: str) -> str:
     )
 
 
-def _write_csv(report: Report, stream: TextIO) -> None:
-    writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(report.columns)
-    for row in report.rows:
-        values = map(row.get, report.columns)
-        writer.writerow(
-            _inert(value).replace("\r", " ")
-            if isinstance(value, str)
-            else ""
-            if _is_missing(value)
-            else value
-            for value in values
-        )
+def csv_rows(columns: dict[str, type], rows: Sequence[Row], *, header: bool) -> bytes:
+    """Part of a table, so that one can be written as it comes."""
+    table: list[Sequence[Any]] = []
+    pick, blank = itemgetter(*columns), dict.fromkeys(columns)
+    try:
+        whole = [*map(pick, rows)]
+    except KeyError:  # an error's row has few columns
+        whole = [pick(blank | row) for row in rows]
+    for kind, cells in zip(columns.values(), zip(*whole, strict=True), strict=False):
+        if kind is str:
+            safe = {text: _inert(text or "").replace("\r", " ") for text in set(cells)}
+            table.append([safe[text] for text in cells])
+        elif math.isfinite(sum(filter(None, cells))):
+            table.append(cells)
+        else:
+            table.append([None if _is_missing(value) else value for value in cells])
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([*[columns] * header, *zip(*table, strict=True)])
+    return text.getvalue().encode(errors="backslashreplace")  # a file name need not be valid UTF-8
 
 
 def _write_json(report: Report, stream: TextIO) -> None:

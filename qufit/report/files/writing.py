@@ -13,7 +13,7 @@ from qufit.errors import OptionError, WriteError
 PART_MARK = "@"  # joins a file's stem to the name of one of its spectra; no stem holds it
 
 
-def _is_stream(path: str | Path) -> bool:
+def is_stream(path: str | Path) -> bool:
     """A pipe or a device, which cannot be replaced by renaming."""
     return str(path).startswith(("/dev/fd/", "/dev/std")) or (
         os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
@@ -28,7 +28,7 @@ def write_whole(path: str | Path, data: bytes) -> None:
     target = Path(os.path.realpath(path))
     temporary = _temporary_beside(target)
     try:
-        if _is_stream(path):
+        if is_stream(path):
             with open(path, "ab") as stream:
                 stream.write(data)
             return
@@ -39,9 +39,9 @@ def write_whole(path: str | Path, data: bytes) -> None:
         if target.exists():
             temporary.chmod(stat.S_IMODE(target.stat().st_mode))
         os.replace(temporary, target)
-    except BrokenPipeError:
-        raise
     except OSError as error:
+        if isinstance(error, BrokenPipeError) and str(path) in ("/dev/stdout", "/dev/fd/1"):
+            raise
         raise WriteError(
             f"cannot write {path}: {error.strerror}; free some space or choose another path"
         ) from None
@@ -64,7 +64,7 @@ def check_outputs(outputs: Iterable[str | Path], inputs: Iterable[str]) -> None:
     taken = dict.fromkeys(map(_identity, inputs), "is also an input")
     folders = set()
     for path in outputs:
-        if _is_stream(path):
+        if is_stream(path):
             continue
         if (identity := _identity(path)) in taken:
             raise OptionError(f"the output {path} {taken[identity]}; choose another name or folder")

@@ -69,7 +69,7 @@ def _one_source(rows: Sequence[Row], confidence: float) -> list[RenderableType]:
         table.columns[2].header = ""
     ranking: list[RenderableType] = []
     if len(row.get("ranking", ())) > 1 and is_detected(row):
-        ranking = [Text(), _ranking(row["ranking"])]
+        ranking = [Text(), _ranking([Ranked(*model) for model in row["ranking"]])]
     verdict = "detected" if is_detected(row) else "NOT DETECTED"
     significance = (
         f" at {row['n_sigma']:.1f} sigma" if is_detected(row) else f": {row['n_sigma']:.1f} sigma"

@@ -15,14 +15,14 @@ from qufit.engine.geometry import spread_over
 from qufit.engine.search import Grid
 
 MAX_LAG = 16
-_SIGMA = 3.0
+SIGMA = 3.0
 _LEAST_EXCESS = 0.1  # less cannot be measured
 
 
 def is_correlated(white: Complexes) -> bool:
     """Whether neighbouring channels, with noise of one level, refute independence."""
     product = np.vdot(white[..., 1:], white[..., :-1]).real / (np.vdot(white, white).real + 1e-300)
-    return bool(abs(product) * math.sqrt(2 * white.size) > _SIGMA)
+    return bool(abs(product) * math.sqrt(2 * white.size) > SIGMA)
 
 
 def _places(channels: Channels) -> Indices:
@@ -57,7 +57,7 @@ def measure(
     rho = np.clip(sums / np.maximum(pairs, 1) * pairs[0] / (sums[0] + 1e-300), -1, 1)
     if lags is None:
         significance = np.abs(rho[1:]) * np.sqrt(np.abs(samples[1:] / (2 * np.cumsum(rho[:-1] ** 2) - 1)))
-        if significance[0] < _SIGMA:
+        if significance[0] < SIGMA:
             return None
         lags = next((lag for lag, sigma in enumerate(significance, start=1) if sigma < 2), most)
     # The variance of a sum of correlations, by Bartlett's formula.

@@ -29,7 +29,7 @@ from qufit.statistics.noise.outliers import (
 from qufit.statistics.noise.peaks import without_peaks
 
 Builder = Callable[[Channels], Problem]
-_FEWEST_CHANNELS = 12
+FEWEST_CHANNELS = 12
 _CONE = 0.1  # radians of Q + iU, by which calibration or self-noise may turn a bright channel
 _FRACTION_VARIES = 0.5
 _ROUNDS = 4
@@ -54,7 +54,7 @@ class _Verdict(NamedTuple):
 def fit_with_noise(channels: Channels, build: Builder) -> Fit:
     """The fit with the stated errors, unless its residuals refute them."""
     stated = fit = build(channels).fit()
-    if not channels.options.learns_noise or channels.size < _FEWEST_CHANNELS or not _is_suspect(stated):
+    if not channels.options.learns_noise or channels.size < FEWEST_CHANNELS or not _is_suspect(stated):
         return stated
     # Interference can pose as a source, so one must first show itself without the narrow spikes.
     spikes, bumps = _spikes_and_bumps(channels)

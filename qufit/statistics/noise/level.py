@@ -18,8 +18,8 @@ class Level(NamedTuple):
     uncertainty: float  # the mean variance of its logarithm, apart from a constant; 0 if it is flat
 
 
-@lru_cache(maxsize=64)
-def _bins(size: int) -> tuple[Indices, Floats, Floats]:
+@lru_cache(maxsize=256)
+def bins(size: int) -> tuple[Indices, Floats, Floats]:
     """Each bin's start and size, and orthonormal polynomials over the bins."""
     count = min(size, max(32, min(size // 16, 96)))
     edges = np.arange(count + 1) * size // count
@@ -29,16 +29,18 @@ def _bins(size: int) -> tuple[Indices, Floats, Floats]:
 
 def is_uneven(power: Floats, dof: float) -> bool:
     """Whether a flat level is refuted. The cube root of a mean square is close to Gaussian."""
-    starts, counts, basis = _bins(power.size)
+    starts, counts, basis = bins(power.size)
     means = np.add.reduceat(power, starts) / counts
     terms = np.cbrt(means * (means.size / means.sum())).dot(basis)[1:]
     chi2 = np.cumsum(terms * terms).tolist()
     variance = 2 * means.size / (9 * dof * power.size)
-    return any(
-        chi2[degree - 1] > degree * variance * variance_ratio_limit(_SIGMA, degree, 1e9)
-        for degree in _TESTED_DEGREES
-        if degree <= len(chi2)
-    )
+    return any(chi2[degree - 1] > variance * most for degree, most in limits(len(chi2)))
+
+
+@lru_cache(maxsize=64)
+def limits(highest: int) -> list[tuple[int, float]]:
+    """Each degree that is tested, with the chi^2 of its terms that refutes a flat level."""
+    return [(k, k * variance_ratio_limit(_SIGMA, k, 1e9)) for k in _TESTED_DEGREES if k <= highest]
 
 
 def fit_level(power: Floats, kept: Mask, dof: float) -> Level:
@@ -48,7 +50,7 @@ def fit_level(power: Floats, kept: Mask, dof: float) -> Level:
     flat = Level(np.full(power.size, own.mean()), 0.0)
     if not is_uneven(own, dof):
         return flat
-    starts, counts, basis = _bins(index.size)
+    starts, counts, basis = bins(index.size)
     means = np.add.reduceat(own, starts) / counts + 1e-12 * own.mean()
     logs = _maximise(means, basis, np.log(means + 1e-3 * np.median(means)), 3)
     # Heavy tails and correlation make the bins scatter more than independent Gaussian channels would.

@@ -1,0 +1,160 @@
+"""The community's RMTable (Van Eck et al. 2023, version 1.3), in FITS: a row for each detected component."""
+
+import io
+import json
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from qufit import __version__
+from qufit.errors import ReadError
+from qufit.readers.tables.epochs import offline
+from qufit.readers.tables.units import flux_factor, is_flux_unit
+from qufit.report.rows import Report, Row, flux_unit
+
+_RM = "rad / m2"
+# The standard's columns in its order, in runs that share a unit (or for text, None) and a blank value.
+_STANDARD: list[tuple[str, str | None, Any]] = [
+    ("ra dec l b pos_err", "deg", math.nan),
+    ("rm rm_err rm_width rm_width_err", _RM, math.nan),
+    ("complex_flag complex_test rm_method ionosphere", None, "Unknown"),
+    ("Ncomp", "", 1),
+    ("stokesI stokesI_err", "Jy", math.nan),
+    ("spectral_index spectral_index_err", "", math.nan),
+    ("reffreq_I", "Hz", math.nan),
+    ("polint polint_err", "Jy", math.nan),
+    ("pol_bias flux_type", None, "Unknown"),
+    ("aperture", "deg", math.nan),
+    ("fracpol fracpol_err", "", math.nan),
+    ("polangle polangle_err", "deg", math.nan),
+    ("reffreq_pol", "Hz", math.nan),
+    ("stokesQ stokesQ_err stokesU stokesU_err", "Jy", math.nan),
+    ("derot_polangle derot_polangle_err", "deg", math.nan),
+    ("stokesV stokesV_err", "Jy", math.nan),
+    ("beam_maj beam_min beam_pa", "deg", math.nan),
+    ("reffreq_beam minfreq maxfreq channelwidth", "Hz", math.nan),
+    ("Nchan", "", 0),
+    ("rmsf_fwhm", _RM, math.nan),
+    ("noise_chan", "Jy", math.nan),
+    ("telescope", None, "Unknown"),
+    ("int_time", "s", math.nan),
+    ("epoch obs_interval", "d", math.nan),
+    ("leakage", "", math.nan),
+    ("beamdist", "deg", math.nan),
+    ("catalog_name dataref cat_id type notes", None, ""),
+]
+_DOUBLE = (
+    "ra",
+    "dec",
+    "l",
+    "b",
+    "rm",
+    "epoch",
+)  # single precision would round the last two past their errors
+_METHODS = {
+    "thin": "QUfit - Delta function",
+    "screen": "QUfit - Gaussian",
+    "slab": "QUfit - Burn slab",
+    "internal": "QUfit - Gaussian x Burn Slab",
+}
+
+
+def belongs(row: Row) -> bool:
+    return bool(row["status"] == "ok" and "not_detected" not in row["flags"])
+
+
+def encode_rmtable(report: Report) -> bytes:
+    from astropy.coordinates import SkyCoord
+    from astropy.table import Column, Table
+
+    rows = [_entry(row, report.settings) for row in report.rows if belongs(row)]
+    with offline():
+        galactic = SkyCoord([row["ra"] for row in rows], [row["dec"] for row in rows], unit="deg").galactic
+    for row, longitude, latitude in zip(rows, galactic.l.deg.tolist(), galactic.b.deg.tolist(), strict=True):
+        row |= {"l": longitude, "b": latitude}
+    table = Table(
+        meta={"VERSION": "1.3", "CREATOR": f"qufit {__version__}", "SETTINGS": json.dumps(report.settings)}
+    )
+    for names, unit, blank in _STANDARD:
+        for name in names.split():
+            cells = [blank if row.get(name) is None else row[name] for row in rows]
+            if unit is None:
+                table[name] = Column(
+                    [cell.encode("ascii", "backslashreplace").decode() for cell in cells], dtype=str
+                )
+            else:
+                kind = np.int32 if isinstance(blank, int) else np.float64 if name in _DOUBLE else np.float32
+                table[name] = Column(np.array(cells, dtype=kind), unit=unit or None)
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about the long keywords
+        table.write(buffer, format="fits")
+    return buffer.getvalue()
+
+
+def _entry(row: Row, settings: dict[str, Any]) -> Row:
+    kind, count, flags = row.get("kind", "thin"), row.get("n_components", 1), row["flags"].split(";")
+    rm = "rm" if row.get("rm_corrected") is None else "rm_corrected"
+    width = "sigma_rm" if kind == "screen" else "delta_rm"
+    synthesis = "RM Synthesis - " + (
+        "Fractional polarization" if row.get("weighting") == "stokes-i" else "Pol. Int"
+    )
+    notes = [*filter(None, flags), *[f"ionosphere from {row.get('ionosphere') or 'the user'}"] * (rm != "rm")]
+    entry = {
+        "ra": row["ra_deg"] % 360,
+        "dec": row["dec_deg"],
+        "rm": row[rm],
+        "rm_err": row[f"{rm}_err"],
+        "rm_width": None if row.get(width) is None else abs(row[width]),
+        "rm_width_err": row.get(f"{width}_err"),
+        "complex_flag": "Y"
+        if count > 1 or kind != "thin" or {"not_single_rm", "incomplete_model"} & {*flags}
+        else "N",
+        "complex_test": "QU-fitting",
+        "rm_method": synthesis
+        if "weighting" in row
+        else _METHODS[kind]
+        if count == 1
+        else "QUfit - Multiple",
+        "ionosphere": "None" if rm == "rm" else "Unknown",  # the standard has no word for these models
+        "Ncomp": count,
+        "pol_bias": "None" if row["n_phase_groups"] == 1 else "Not described",
+        "derot_polangle": row["pa0_deg"],
+        "derot_polangle_err": row["pa0_deg_err"],
+        "minfreq": row["freq_min_mhz"] * 1e6,
+        "maxfreq": row["freq_max_mhz"] * 1e6,
+        "Nchan": row["n_chan"],
+        "rmsf_fwhm": row.get("rmsf_fwhm"),
+        "epoch": row["mjd"],
+        "catalog_name": settings.get("catalog_name", "qufit"),
+        "cat_id": row["name"] or row["source"],
+        "notes": "; ".join(notes),
+    }
+    return entry | _polarization(row)
+
+
+def _polarization(row: Row) -> Row:
+    """As it is seen, so not for a component that is depolarized; and fluxes only where they can be had in Jy."""
+    if row.get("kind", "thin") != "thin" or row.get("foreground_sigma_rm"):
+        return {}
+    fraction = "l_peak" if row.get("weighting") == "stokes-i" else "frac_pol"
+    found = {"fracpol": row.get(fraction), "fracpol_err": row.get(f"{fraction}_err")}
+    found |= {"polangle": row.get("pa_ref_deg"), "polangle_err": row.get("pa_ref_deg_err")}
+    found["reffreq_pol"] = None if row.get("l_ref") is None else row["ref_freq_mhz"] * 1e6
+    flux, unit = "l_peak" if "l_peak" in row else "l_ref", flux_unit(row)
+    try:
+        to_jansky = flux_factor(unit, "Jy") if is_flux_unit(unit) and row.get(flux) is not None else None
+    except ReadError:
+        to_jansky = None
+    if to_jansky is None:
+        return found
+    size, size_err = row[flux] * to_jansky, row[f"{flux}_err"] * to_jansky
+    found |= {"polint": size, "polint_err": size_err}
+    if found["polangle"] is not None:
+        phase, across = 2 * math.radians(row["pa_ref_deg"]), 2 * math.radians(row["pa_ref_deg_err"]) * size
+        cos, sin = math.cos(phase), math.sin(phase)
+        found |= {"stokesQ": size * cos, "stokesQ_err": math.hypot(size_err * cos, across * sin)}
+        found |= {"stokesU": size * sin, "stokesU_err": math.hypot(size_err * sin, across * cos)}
+    return found

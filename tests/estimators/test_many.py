@@ -1,0 +1,181 @@
+"""Spectra fitted together give the rows of single fits."""
+
+import pickle
+
+import numpy as np
+import pytest
+from astropy.table import Table
+from hypothesis import given
+from hypothesis import strategies as st
+
+from qufit import DataError, Spectrum, fit_many, fit_powerlaw, fit_scaled_i, read_spectra, rm_synthesis
+from qufit.engine.geometry import Extent
+from qufit.estimators import many
+from qufit.readers import iter_items, loaded
+from qufit.readers.options import ReadOptions
+from qufit.stack import Stack
+from qufit.statistics.false_alarm import log_false_alarm, log_false_alarms
+from testbed import spectra
+from testbed.archives import Pulsar, write_archive
+from testbed.defects import source_in
+from testbed.surveys import FREQ, survey_columns, write_survey
+from validation import tails
+
+
+def survey(count, **keywords):
+    columns = survey_columns(count, **keywords)
+    names = {"freq_hz": "freq"} | {
+        s + e: f"stokes{s.upper()}{t}" for s in "iqu" for e, t in (("", ""), ("_err", "_error"))
+    }
+    return [Spectrum(**{name: columns[column][k] for name, column in names.items()}) for k in range(count)]
+
+
+def assert_same(together, alone):
+    """The polish stops within 1e-5 of an error. A single fit's transform of its residuals is good to 1e-3."""
+    assert len(together) == len(alone) > 0
+    close = []
+    for ours, theirs in zip(map(vars, together), map(vars, alone), strict=True):
+        apart = [0.0]
+        for name, value in theirs.items():
+            stem = name.removesuffix("_fixed").removesuffix("_err").removesuffix("_lo").removesuffix("_hi")
+            if name == "residual_n_sigma":
+                assert ours[name] == pytest.approx(value, abs=0.01)
+            elif isinstance(value, float) and value == value:
+                apart.append(abs(ours[name] - value) / (theirs.get(f"{stem}_err") or max(abs(value), 1)))
+            else:
+                assert repr(ours[name]) == repr(value), name
+        assert max(apart) < 3e-5
+        close.append(max(apart) < 1e-6)
+    assert np.mean(close) > 0.95
+
+
+@pytest.fixture
+def stacked(monkeypatch):
+    """Whether each spectrum was fitted with the others."""
+    seen, original = [], many.stacked_rows
+
+    def watched(*arguments, **keywords):
+        rows = original(*arguments, **keywords)
+        seen.extend(row is not None for row in rows)
+        return rows
+
+    monkeypatch.setattr(many, "stacked_rows", watched)
+    return seen
+
+
+@pytest.mark.parametrize("estimator", [fit_powerlaw, rm_synthesis])
+@pytest.mark.parametrize(
+    ("layout", "options"),
+    [
+        ({}, {"rm_range": (-2000, 2000)}),
+        ({"snr": (0, 5)}, {"rm_range": (-100, 900), "confidence": 0.95, "threshold": 2}),
+        ({"snr": (0, 20), "unequal": True}, {"exclude_freq": [(800, 820), (900, 930)], "ref_freq": 1000}),
+        ({"snr": (0, 12), "freq": spectra.frequencies("ska1-mid", 300)}, {"rm_iono": (1.0, 0.2)}),
+        (
+            {"snr": (0, 12), "freq": spectra.frequencies("atca", 32)[::-1]},
+            {"fix_eta": 1.0, "channel_width": 50},
+        ),
+        ({"snr": (5, 20), "freq": spectra.frequencies("lband", 40)}, {"fix_alpha": -1, "noise": "stated"}),
+    ],
+)
+def test_rows_are_those_of_single_fits(stacked, estimator, layout, options):
+    mocks = survey(60, **layout)
+    assert_same(fit_many(estimator, mocks, **options), [estimator(mock, **options) for mock in mocks])
+    assert np.mean(stacked) > 0.5
+
+
+def test_what_is_out_of_the_ordinary_is_fitted_alone(stacked):
+    rng, kinds = np.random.default_rng(0), [(), ("bursts",), (), ("hanning",), ("level",), ("student",)]
+    mocks = [
+        source_in(rng, 256, kind, 20, extra=(9, 400) if k == 2 else None)[0]
+        for k, kind in enumerate(kinds * 4)
+    ]
+    mocks[6] = spectra.changed(mocks[6], q_err=np.where(np.arange(256) == 9, 0.11, 1))
+    mocks.insert(12, spectra.source(band="16ch"))
+    assert_same(fit_many(fit_powerlaw, mocks), [fit_powerlaw(mock) for mock in mocks])
+    assert 0 < np.mean(stacked) < 0.5
+
+
+def test_sub_integrations_are_stacked_when_summed(tmp_path, stacked):
+    write_archive(tmp_path / "p.ar", Pulsar(), n_sub=9)
+    mocks, options = (
+        read_spectra(tmp_path / "p.ar", per_subint=True),
+        {"phase_sum": True, "rm_range": (-500, 500)},
+    )
+    assert_same(fit_many(fit_powerlaw, mocks, **options), [fit_powerlaw(mock, **options) for mock in mocks])
+    assert sum(stacked) >= 7
+
+
+def test_other_estimators_solutions_and_errors():
+    mocks = survey(10)
+    assert fit_many(fit_scaled_i, mocks, method="weak") == [
+        fit_scaled_i(mock, method="weak") for mock in mocks
+    ]
+    result = pickle.loads(pickle.dumps(fit_many(fit_powerlaw, mocks)[3]))
+    assert result.solution.fitted == pytest.approx(fit_powerlaw(mocks[3]).solution.fitted)
+    with pytest.raises(DataError, match="too few"):
+        fit_many(fit_powerlaw, mocks, exclude_freq=[(1, 1e4)])
+
+
+@given(
+    st.floats(1e-3, 1e4),
+    st.booleans(),
+    st.sampled_from([0.0, 0.3, 2e4]),
+    st.floats(0, 0.49),
+    st.integers(20, 9000),
+)
+def test_the_false_alarm_formula_on_arrays(gain, fitted, area, correlation, n_data):
+    extent, chi2 = Extent(1, 3 + area / 2, area, 0.9, 0.8, correlation), float(n_data) if fitted else None
+    found = log_false_alarms(
+        np.array([gain]), chi2 and np.array([chi2]), np.array(extent[1:6])[:, None], np.array([n_data])
+    )
+    assert found[0] == pytest.approx(log_false_alarm(gain, chi2, extent, n_data, 2), rel=1e-9, abs=1e-11)
+
+
+def test_importance_sampling_finds_the_nominal_rate_at_5_sigma():
+    sigmas, weights = tails.sampled(spectra.frequencies("lband", 64), 6.4, 4)
+    assert tails.over_nominal(weights * (sigmas > 5), 5)[0] == pytest.approx(1, abs=0.5)
+
+
+@pytest.mark.parametrize("layout", ["fixed", "heap", "long", "gzip"])
+def test_a_survey_is_read_in_stacks_as_it_is_row_by_row(tmp_path, layout):
+    path = write_survey(tmp_path / "s.fits", 300, freq=FREQ[::-8], in_heap=layout == "heap")
+    columns = survey_columns(300, freq=FREQ[::-8])
+    if layout == "long":
+        flat = {
+            name: np.ravel(values) if values.ndim > 1 else np.repeat(values, 36)
+            for name, values in columns.items()
+        }
+        Table(flat).write(path, overwrite=True)
+    elif layout == "gzip":
+        Table.read(path).write(path := tmp_path / "s.fits.gz")
+    items = list(loaded(iter_items(str(path), "s", ReadOptions()), "s", ReadOptions()))
+    assert [(type(item), len(item)) for item in items] == [(Stack, 256), (Stack, 44)]
+    for number, (spectrum, mock) in enumerate(
+        zip(read_spectra(path), survey(300, freq=FREQ[::-8]), strict=True)
+    ):
+        assert (spectrum.origin.name, spectrum.origin.ra_deg) == (str(number), columns["ra"][number])
+        assert spectrum.q == pytest.approx(mock.q, abs=1e-5) and spectrum.n_dropped == mock.n_dropped
+
+
+def test_odd_rows_of_a_survey_cost_only_themselves(qufit):
+    columns = {name: np.array(values) for name, values in survey_columns(300, freq=FREQ[::8]).items()}
+    columns["stokesQ"][5], columns["stokesU_error"][260, 3], columns["stokesU"][7, 9] = np.nan, -2.0, -999
+    columns["freq"][8] *= 1.1
+    columns["source_number"][299] = 0
+    Table(columns).write("s.fits")
+    rows = qufit("fit-powerlaw", "s.fits", "--format", "csv", status=1).rows
+    assert [k for k, row in enumerate(rows) if row["status"] != "ok"] == [5, 260]
+    assert [k for k, row in enumerate(rows) if "-999" in row["message"]] == [7]
+    assert (
+        float(rows[8]["freq_min_mhz"]) == pytest.approx(880) and len({row["source"] for row in rows}) == 300
+    )
+
+
+def test_channel_averaging_with_very_many_channels():
+    freq = spectra.frequencies("lofar-hba", 131_072)
+    mock = spectra.noisy(np.random.default_rng(0), freq, spectra.signal(freq, 10, -1))
+    result = fit_powerlaw(
+        mock, channel_average=True, fix_alpha=-1, rm_range=(-20_000, 20_000), noise="stated"
+    )
+    assert result.rm == pytest.approx(10, abs=0.01)
