@@ -4,7 +4,7 @@ import math
 from functools import partial
 
 import numpy as np
-from scipy.special import i0e
+from scipy.special import betaln
 
 from qufit import fit_powerlaw
 from qufit.channels import Channels
@@ -38,9 +38,12 @@ def counted(freq, batches):
     return np.concatenate([n_sigmas(freq, noise(rng, freq)) for _ in range(batches)])
 
 
-def sampled(freq, snr, batches):
-    """Noise with a source of this S/N at a random cell of the search, and each one's weight as pure noise."""
-    rng = np.random.default_rng([freq.size, round(10 * snr)])
+def sampled(freq, boost, batches):
+    """Noise whose power along a random cell of the search is Gamma(boost), not Gamma(1); and the weight of each.
+
+    N-sigma depends only on a spectrum's direction, so the weights need only that cell's share of the power.
+    """
+    rng, rest = np.random.default_rng([freq.size, boost]), freq.size - 1
     channels = Channels.of(spectra.noisy(rng, freq, 0j * freq), FitOptions())
     grid = Problem(channels, one_rm(channels), channels.options.alpha_bounds).grid
     cells = spectra.signal(
@@ -49,9 +52,11 @@ def sampled(freq, snr, batches):
     cells = (cells / np.linalg.norm(cells, axis=2, keepdims=True)).reshape(-1, freq.size)
     sigmas, weights = [], []
     for _ in range(batches):
-        pol = noise(rng, freq) + snr * np.exp(2j * np.pi * rng.random((256, 1))) * rng.choice(cells, 256)
-        overlap = snr * np.abs(pol @ cells.conj().T)
-        weights.append(1 / np.mean(i0e(overlap) * np.exp(overlap - snr**2 / 2), axis=1))
+        pol, chosen = noise(rng, freq), rng.choice(cells, 256)
+        along = np.sum(pol * chosen.conj(), axis=1, keepdims=True)
+        pol += chosen * along * (np.sqrt(2 * rng.gamma(boost, size=(256, 1))) / np.abs(along) - 1)
+        shares = np.abs(pol @ cells.conj().T) ** 2 / np.sum(np.abs(pol) ** 2, axis=1, keepdims=True)
+        weights.append(np.exp(betaln(boost, rest) - betaln(1, rest)) / np.mean(shares ** (boost - 1), axis=1))
         sigmas.append(n_sigmas(freq, pol))
     return np.concatenate(sigmas), np.concatenate(weights)
 
@@ -62,11 +67,11 @@ def over_nominal(hits, sigma):
     return np.mean(hits) / nominal, np.std(hits) / math.sqrt(hits.size) / nominal
 
 
-def measure(band, batches=4000, sampled_batches=100):
+def measure(band, batches=4000, sampled_batches=60):
     freq, row = spectra.frequencies(band, BANDS[band]), {"band": band}
     direct = counted(freq, batches)
-    for sigma, snr in ((3, 4.8), (4, 5.5), (5, 6.4)):
-        sigmas, weights = sampled(freq, snr, sampled_batches)
+    for sigma, boost in ((3, 15), (4, 20), (5, 27)):
+        sigmas, weights = sampled(freq, boost, sampled_batches)
         ratio, err = over_nominal(weights * (sigmas > sigma), sigma)
         if sigma < 5:
             count, count_err = over_nominal(direct > sigma, sigma)

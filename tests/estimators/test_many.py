@@ -133,8 +133,8 @@ def test_the_false_alarm_formula_on_arrays(gain, fitted, area, correlation, n_da
 
 
 def test_importance_sampling_finds_the_nominal_rate_at_5_sigma():
-    sigmas, weights = tails.sampled(spectra.frequencies("lband", 64), 6.4, 4)
-    assert tails.over_nominal(weights * (sigmas > 5), 5)[0] == pytest.approx(1, abs=0.5)
+    sigmas, weights = tails.sampled(spectra.frequencies("lband", 64), 27, 4)
+    assert tails.over_nominal(weights * (sigmas > 5), 5)[0] == pytest.approx(1, abs=0.3)
 
 
 @pytest.mark.parametrize("layout", ["fixed", "heap", "long", "gzip"])
