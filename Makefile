@@ -8,7 +8,8 @@ MOCK := $(BIN)/qufit simulate --freq-range 856 1712 --nchan 256 --trials 1 --for
 .PHONY: run test lint validate paper bench sample-data test-install test-oldest
 .DELETE_ON_ERROR:
 
-run: $(VENV)/installed  ## Fit a sample spectrum
+run: $(VENV)/installed  ## Fit two sample spectra
+	$(BIN)/qufit fit sample_data/two_components.txt
 	$(BIN)/qufit fit-powerlaw sample_data/bright_pulsar.txt
 
 test: $(VENV)/installed-dev  ## The tests
@@ -37,6 +38,9 @@ sample-data: $(VENV)/installed  ## Write sample_data/ again
 	$(MOCK) --write-spectra build/mock --snr 9 --rm -412 --alpha -2 --pa 120 --frac-pol 0.2 --seed 2
 	$(MOCK) --write-spectra build/mock --snr 0 --seed 3
 	$(MOCK) --write-spectra build/mock --snr 25 --rm 1250 --alpha -1 --pa 80 --frac-pol 0.3 --seed 4 --spectra-format fits
+	$(MOCK) --write-spectra build/mock --snr 80 --alpha -0.8 --frac-pol 0.15 --seed 6 --component thin:rm=40,pa=20 --component thin:rm=165,pa=100,flux=0.4
+	$(BIN)/python -m testbed.samples
+	mv build/mock/snr80_00000.txt sample_data/two_components.txt
 	mv build/mock/snr60_00000.txt sample_data/bright_pulsar.txt
 	mv build/mock/snr9_00000.txt sample_data/faint_pulsar.txt
 	mv build/mock/snr0_00000.txt sample_data/noise.txt

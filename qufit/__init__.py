@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from qufit.simulation.study import SimulationResult, simulate
     from qufit.spectrum import Spectrum
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DataError",

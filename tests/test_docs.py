@@ -91,17 +91,27 @@ def test_links_lead_somewhere(page):
             ]
 
 
-def test_the_readmes_examples_run_and_print_what_it_shows(qufit):
+@pytest.mark.parametrize("page", [PAGES[0], ROOT / "docs" / "example.md"], ids=lambda page: page.name)
+def test_the_examples_run_and_the_first_prints_what_is_shown(qufit, page):
     shutil.copytree(ROOT / "sample_data", "sample_data")
-    readme = PAGES[0].read_text()
-    (shown,) = blocks(readme, "text")
-    assert qufit("fit-powerlaw", "sample_data/bright_pulsar.txt").stdout == shown
-    lines = [
-        line for block in blocks(readme, "sh") for line in block.splitlines() if line.startswith("qufit ")
-    ]
+    lines = [line for block in blocks(page.read_text(), "sh") for line in block.splitlines()]
     assert len(lines) >= 4
-    for line in lines:
-        qufit(*arguments(line.partition("#")[0]))
+    first, *_ = (qufit(*arguments(line.partition("#")[0])).stdout for line in lines)
+    assert [first] == blocks(page.read_text(), "text")
+
+
+def test_help_is_grouped_and_whole_and_a_mistyped_command_gets_a_suggestion(qufit):
+    summaries = qufit("--help").stdout.partition("Commands:")[2]
+    assert "..." not in summaries and all(name in summaries for name in COMMANDS)
+    own, _, rest = qufit("fit", "--help").stdout.partition("The search:")
+    assert re.findall(r"^  (-[\w-]+)", own, flags=re.MULTILINE) == [
+        "--model",
+        "--max-components",
+        "--foreground-screen",
+        "--shape",
+    ]
+    assert rest.index("--rm-range") < rest.index("Output:") < rest.index("--format") < rest.index("Running:")
+    assert "fit-powerlaw`?" in qufit("fit_powerlow", "a.txt", status=2).stderr
 
 
 def test_the_python_example_runs(monkeypatch, capsys):

@@ -23,11 +23,11 @@ def observations(pulsar, trials, n_sub=1, **layout):
             yield from read_spectra(path, per_subint=True)
 
 
-def measure_coverage(peak, trials=2000, tolerance=4.0):
+def measure_coverage(peak, trials=2000, tolerance=4.0, n_sub=1):
     pulsar = Pulsar(peak=peak, swing=180)
     pairs = [
         (fit_powerlaw(spectrum, rm_range=RM_RANGE), fit_powerlaw(spectrum, rm_range=RM_RANGE, phase_sum=True))
-        for spectrum in observations(pulsar, trials, dedispersed=False)
+        for spectrum in observations(pulsar, trials, n_sub, dedispersed=False)
     ]
     joint, summed = zip(*pairs, strict=True)
     found = [

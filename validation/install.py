@@ -1,22 +1,26 @@
 """python -m validation.install: install qufit as a user would, and run every command from another folder."""
 
+import shutil
 import subprocess
 import sys
 import tempfile
+import zipfile
 from pathlib import Path
 
-from testbed.archives import write_archive
 from testbed.files import ROOT
 
 MOCK = "mock/snr20_00000.txt"
 CALLS = [  # arguments, exit status, and what the output must hold
-    ("--version", 0, "qufit"),
+    ("--version", 0, "qufit 0.2.0"),
+    ("fit pulsar.ar", 0, "model thin"),
     ("simulate --band atca --snr 20 --trials 1 --write-spectra mock", 0, "RM pull"),
     (f"fit-powerlaw {MOCK} {MOCK} --jobs 2 --format ecsv", 0, "%ECSV"),
     *((f"{command} {MOCK}", 0, "detected at") for command in ("fit-scaled-i", "rmsynth", "significance")),
     ("extract pulsar.ar", 0, "freq_hz"),
-    (f"fit-powerlaw {MOCK} --plot plots", 2, "needs matplotlib"),
-    (f"fit-powerlaw {MOCK} --scheduler tcp://127.0.0.1:8786", 2, "needs Dask"),
+    (f"fit-powerlaw {MOCK} --plot plots", 2, "pip install '.[plot]'"),
+    (f"fit-powerlaw {MOCK} --scheduler tcp://127.0.0.1:8786", 2, "pip install '.[cluster]'"),
+    ("fit pulsar.ar --ionex .", 2, "pip install '.[iono]'"),
+    ("fit book.xlsx", 1, "pip install '.[xlsx]'"),
 ]
 
 
@@ -38,7 +42,9 @@ def check(requirement, folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        write_archive(folder / "pulsar.ar")
+        shutil.copy(ROOT / "sample_data" / "pulsar.ar", folder)
+        with zipfile.ZipFile(folder / "book.xlsx", "w") as book:
+            book.writestr("xl/workbook.xml", "")
         subprocess.run(
             [sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", folder, ROOT], check=True
         )

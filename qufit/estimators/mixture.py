@@ -115,7 +115,7 @@ def _uncertainty(found: Fit, misfit: Misfit) -> Uncertainty:
         return uncertainty_given(found, misfit)
     across = found.across if found.channels.options.fix_eta is None else 1.0
     # Smoothing hides the template's noise from the residuals, but not from the parameters.
-    return Uncertainty(found, across, max(across * found.template_allowance, 2 - across))
+    return Uncertainty(found, across, max(across * found.template_allowance, misfit.shape * (2 - across)))
 
 
 def _estimate(uncertainty: Uncertainty, axis: int | None, *, root: bool = False) -> _Maybe:

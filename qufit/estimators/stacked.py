@@ -17,8 +17,9 @@ from qufit.stack import Stack
 from qufit.statistics.debiasing import GEORGE
 from qufit.statistics.fitting import ALPHA, FLAT, RM, thin_power_law
 from qufit.statistics.leakage import LARGEST, SIGMA
+from qufit.statistics.noise.learning import FEWEST_CHANNELS
 from qufit.statistics.residuals import SIGNAL_SIGMA
-from qufit.statistics.stacked.fits import FEWEST_CHANNELS, Columns, Estimates, Fits
+from qufit.statistics.stacked.fits import Columns, Estimates, Fits
 from qufit.statistics.stacked.screening import Residuals
 
 Row = dict[str, Any]

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 from qufit import OptionError, fit_powerlaw, read_spectra, simulate
+from qufit.cli.commands.simulate import _parse_snr
+from qufit.report.plots.simulation import figures_of
 from qufit.simulation import summary
 from testbed import spectra
 from testbed.files import ROOT, write_table
@@ -101,3 +103,8 @@ def test_the_summary_fits_80_columns_and_the_figures_are_drawn(qufit, model, snr
 def test_impossible_studies_are_refused(options):
     with pytest.raises(OptionError):
         simulate(**options)
+
+
+@pytest.mark.parametrize(("snrs", "drawn"), [("0,3,8", False), ("2:8:1", True)])
+def test_a_figure_with_nothing_to_show_is_not_drawn(snrs, drawn):
+    assert ("snr_inverse" in figures_of("powerlaw", _parse_snr(snrs))) is drawn

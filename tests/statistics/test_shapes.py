@@ -75,9 +75,9 @@ def test_a_limit_is_flagged_when_the_model_misses_a_source():
 def test_the_swing_within_a_group_is_given_back():
     pulsar = Pulsar(peak=3, swing=180)
     truth = pulsar.frac_pol * pulsar.peak * pulsar.width * np.sqrt(2 * np.pi)
-    mocks = observations(pulsar, 40, n_bin=256)
+    mocks = observations(pulsar, 40, 10, n_bin=256)
     fluxes = [fit_powerlaw(mock, ref_freq=1400).l_ref for mock in mocks]
-    flat = [fit_powerlaw(m, ref_freq=1400).l_ref for m in observations(Pulsar(peak=3), 40, n_bin=256)]
+    flat = [fit_powerlaw(m, ref_freq=1400).l_ref for m in observations(Pulsar(peak=3), 40, 10, n_bin=256)]
     assert np.mean(fluxes) == pytest.approx(np.mean(flat), rel=0.006)
     assert np.mean(fluxes) == pytest.approx(truth, rel=0.04)
 

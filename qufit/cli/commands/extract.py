@@ -8,6 +8,7 @@ import numpy as np
 from qufit import __version__
 from qufit.cli import options
 from qufit.cli.console import Destination, say
+from qufit.cli.help import Command
 from qufit.errors import ReadError
 from qufit.readers import iter_named_spectra
 from qufit.readers.options import ReadOptions, pattern_files
@@ -16,11 +17,11 @@ from qufit.report.files.spectra import channel_columns, encode_channels
 from qufit.report.files.writing import check_outputs
 
 
-@click.command("extract")
+@click.command("extract", cls=Command)
 @click.argument("archive", type=click.Path(readable=False))
 @options.shared(*options.ARCHIVES, "--freq-unit", *options.OUTPUT, "--config")
 def command(archive: str, **arguments: Any) -> None:
-    """Write the per-channel table of an archive or a dynamic spectrum.
+    """Write an archive's or a dynamic spectrum's channel table.
 
     The table holds the plain sum over the pulse. With --phase-bins or --per-subint, a name column tells its
     spectra apart.

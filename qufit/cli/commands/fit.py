@@ -6,6 +6,7 @@ import click
 
 from qufit.cli import options
 from qufit.cli.batch import run_batch
+from qufit.cli.help import Command
 from qufit.estimators.mixture import DEFAULT_COMPONENTS, checked_request, fit
 from qufit.estimators.results import FitResult
 from qufit.estimators.selection import SHAPES
@@ -13,7 +14,7 @@ from qufit.models.mixture import MAX_COMPONENTS, WIDTHS
 from qufit.options import FitOptions
 
 
-@click.command("fit")
+@click.command("fit", cls=Command)
 @click.option(
     "--model",
     default="auto",
@@ -39,7 +40,7 @@ from qufit.options import FitOptions
 )
 @options.fitting(*options.POWER_LAW, "--leakage", "--phase-sum")
 def command(model: str, shape: str, max_components: int, foreground_screen: bool, **arguments: Any) -> None:
-    """Find the model too: its shape, components and depolarization.
+    """Find the RM and the model too; the place to start.
 
     FILE is a table of Stokes Q and U against frequency, a folded PSRFITS archive, a dynamic spectrum, or - for
     standard input. Each component found is a row.

@@ -6,11 +6,12 @@ import click
 
 from qufit.cli import options
 from qufit.cli.batch import run_batch
+from qufit.cli.help import Command
 from qufit.estimators.powerlaw import fit_powerlaw
 from qufit.estimators.results import PowerLawResult
 
 
-@click.command("fit-powerlaw")
+@click.command("fit-powerlaw", cls=Command)
 @options.fitting(*options.POWER_LAW, "--leakage", "--phase-sum")
 def command(**arguments: Any) -> None:
     """Fit RM, spectral index, polarized flux and angle.

@@ -6,11 +6,12 @@ import click
 
 from qufit.cli import options
 from qufit.cli.batch import run_batch
+from qufit.cli.help import Command
 from qufit.estimators.results import ScaledIResult
 from qufit.estimators.scaled_i import METHODS, check_method, fit_scaled_i
 
 
-@click.command("fit-scaled-i")
+@click.command("fit-scaled-i", cls=Command)
 @click.option(
     "--method",
     type=click.Choice(METHODS),
@@ -20,7 +21,7 @@ from qufit.estimators.scaled_i import METHODS, check_method, fit_scaled_i
 )
 @options.fitting("--leakage", "--phase-sum")
 def command(method: str, **arguments: Any) -> None:
-    """Fit RM and polarized fraction, for L proportional to Stokes I.
+    """Fit RM and polarized fraction, with Stokes I as the shape.
 
     This suits a pulsar that scintillates, or any spectrum that is no power law.
 

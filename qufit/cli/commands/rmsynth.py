@@ -6,6 +6,7 @@ import click
 
 from qufit.cli import options
 from qufit.cli.batch import run_batch
+from qufit.cli.help import Command
 from qufit.cli.work import SideFile
 from qufit.estimators.results import Result, RMSynthesisResult
 from qufit.estimators.rmsynth import (
@@ -27,7 +28,7 @@ def _spectrum_file(_: Spectrum, result: Result) -> bytes:
     return encode_rm_spectrum(rm_spectrum(result.solution.problem), result.solution.cleaned)
 
 
-@click.command("rmsynth")
+@click.command("rmsynth", cls=Command)
 @click.option(
     "--weighting",
     type=click.Choice(WEIGHTINGS),
@@ -50,7 +51,7 @@ def _spectrum_file(_: Spectrum, result: Result) -> bytes:
 )
 @options.fitting()
 def command(weighting: str, spectrum_out: str | None, **arguments: Any) -> None:
-    """Weighted RM synthesis, with the peak refined off the grid.
+    """Weighted RM synthesis, and RM-CLEAN.
 
     \b
     Example:

@@ -7,6 +7,7 @@ import click
 from qufit.cli import options
 from qufit.cli.batch import run_batch
 from qufit.cli.console import say
+from qufit.cli.help import Command
 from qufit.estimators.results import SignificanceResult
 from qufit.estimators.significance import (
     LIMIT_LEVEL,
@@ -16,7 +17,7 @@ from qufit.estimators.significance import (
 )
 
 
-@click.command("significance")
+@click.command("significance", cls=Command)
 @click.option(
     "--model", type=click.Choice(MODELS), default=MODELS[0], show_default=True, help="The source's spectrum."
 )

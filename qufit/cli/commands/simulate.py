@@ -13,6 +13,7 @@ import numpy as np
 
 from qufit.cli import options
 from qufit.cli.console import Destination, progress_bar, say
+from qufit.cli.help import Command
 from qufit.errors import DataError, OptionError
 from qufit.parallel import Workers
 from qufit.readers import iter_named_spectra
@@ -21,7 +22,7 @@ from qufit.report.files.formats import choose_format
 from qufit.report.files.spectra import channel_columns, encode_channels
 from qufit.report.files.writing import check_outputs, make_folder, write_whole
 from qufit.report.plots.figure import PLOT_FORMATS, require_matplotlib
-from qufit.report.plots.simulation import FIGURES_OF, plot_simulation
+from qufit.report.plots.simulation import figures_of, plot_simulation
 from qufit.report.rows import Report, columns_of
 from qufit.report.terminal.simulation import render_simulation
 from qufit.simulation.bands import BANDS
@@ -41,7 +42,7 @@ def _option(name: str, text: str, **settings: Any) -> Callable[[options.Function
     return click.option(name, help=text if default is None else f"{text} [default: {shown}]", **settings)
 
 
-@click.command("simulate")
+@click.command("simulate", cls=Command)
 @_option("--band", "A band of the paper, with its RM range.", type=click.Choice(list(BANDS)))
 @_option("--freq-range", "A band's edges, in MHz.", type=float, nargs=2, metavar="LO HI")
 @_option("--nchan", "Its number of channels.", type=int, metavar="N")
@@ -102,7 +103,7 @@ def command(**arguments: Any) -> None:
     if "plot" in arguments:
         require_matplotlib()
         folder = make_folder("--plot", arguments["plot"])
-        plots = {name: Path(folder, f"{name}.{plot_format}") for name in FIGURES_OF[study.model]}
+        plots = {name: Path(folder, f"{name}.{plot_format}") for name in figures_of(study.model, study.snrs)}
     spectra_format, suffix = _SPECTRA_FORMATS[arguments.get("spectra_format", "text")]
     mocks = list(_mock_files(arguments.get("write_spectra"), suffix, sources, study.trials))
     outputs = [
@@ -128,7 +129,7 @@ def command(**arguments: Any) -> None:
         header |= {"seed": study.seed, "trial": trial}
         columns = channel_columns(source.spectrum(trial))
         write_whole(path, encode_channels(columns, spectra_format, header, digits=7))
-    for name, data in plot_simulation(result, study.model, plot_format) if plots else ():
+    for name, data in plot_simulation(result, plots, plot_format) if plots else ():
         write_whole(plots[name], data)
 
 

@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qufit.arrays import Floats
-from qufit.report.plots.figure import BLUE, GREEN, GREY, ORANGE, RED, RM_LABEL, encode_figure, new_figure
+from qufit.report.plots.figure import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    RM_LABEL,
+    encode_figure,
+    legend,
+    new_figure,
+)
 from qufit.simulation import summary
 from qufit.simulation.study import SimulationResult
 from qufit.statistics.debiasing import EVERETT, GEORGE
@@ -23,9 +33,15 @@ FIGURES_OF = {
 }
 
 
-def plot_simulation(result: SimulationResult, model: str, kind: str) -> Iterator[tuple[str, bytes]]:
+def figures_of(model: str, snrs: Sequence[float]) -> list[str]:
+    """Less the one that needs evenly spaced S/N across those that it shows."""
+    inverse = summary.even_step(np.sort(snrs)) is not None and min(snrs) < 7 and max(snrs) > 3
+    return [name for name in FIGURES_OF[model] if inverse or name != "snr_inverse"]
+
+
+def plot_simulation(result: SimulationResult, names: Iterable[str], kind: str) -> Iterator[tuple[str, bytes]]:
     drawings = _Drawings(result)
-    for name in FIGURES_OF[model]:
+    for name in names:
         yield name, encode_figure(getattr(drawings, name)(), kind)
 
 
@@ -106,7 +122,7 @@ class _Drawings:
         axis.plot(injected, true, color=RED, lw=1, label="unbiased")
         for rule, label, style in ((EVERETT, "Everett & Weisberg", "--"), (GEORGE, "George et al.", ":")):
             axis.plot(injected, np.sqrt(true**2 + rule.excess), style, color=RED, lw=1.2, label=label)
-        axis.legend()
+        legend(axis)
         return figure
 
     def snr_inverse(self) -> Figure:
@@ -114,15 +130,7 @@ class _Drawings:
             "The injected S/N behind a measured one", "injected - measured S/N", "density"
         )
         step = summary.even_step(self.snrs)
-        if step is None:
-            axis.text(
-                0.5,
-                0.5,
-                "needs evenly spaced S/N, such as --snr 0:10:0.5",
-                ha="center",
-                transform=axis.transAxes,
-            )
-            return figure
+        assert step is not None
         for measured, colour in zip(range(3, 8), _COLOURS, strict=True):
             counts = summary.injected_behind(measured, self.trials)
             if counts.sum():
@@ -133,7 +141,7 @@ class _Drawings:
         offsets = np.linspace(-4, 4, 200)
         axis.plot(offsets, np.exp(-(offsets**2) / 2) / np.sqrt(2 * np.pi), "k--", lw=1, label="unit Gaussian")
         axis.set_xlim(-4.5, 4.5)
-        axis.legend()
+        legend(axis)
         return figure
 
     def significance(self) -> Figure:
@@ -145,7 +153,7 @@ class _Drawings:
         for k, colour in zip(self.chosen, _COLOURS, strict=False):
             _histogram(axis, self.trials[k]["n_sigma"], bins, colour, f"injected S/N {self.snrs[k]:g}")
             _histogram(axis, self.trials[k]["n_sigma_wilks"], bins, colour, ls="--", alpha=0.6)
-        axis.legend()
+        legend(axis)
         return figure
 
     def rm(self) -> Figure:
@@ -158,7 +166,7 @@ class _Drawings:
             _histogram(axis, rms, bins, colour, f"injected S/N {self.snrs[k]:g}")
             _histogram(axis, rms[self.trials[k]["n_sigma"] > 4], bins, colour, ls="--", total=rms.size)
         axis.set_yscale("symlog", linthresh=0.3 / np.ptp(bins))
-        axis.legend()
+        legend(axis)
         return figure
 
     def rm_pulls(self) -> Figure:
@@ -171,7 +179,7 @@ class _Drawings:
         _boxes(axis, self.snrs + nudge, [pull[1] for pull in pulls], RED, "FWHM / (2 S/N)")
         axis.axhspan(-1, 1, color=GREY, alpha=0.15, lw=0)
         axis.set_ylim(-4, 4)
-        axis.legend(loc="upper right")
+        legend(axis)
         return figure
 
     def angle(self) -> Figure:
@@ -206,5 +214,5 @@ class _Drawings:
         axes["frac_pol_median"].set_ylim(0, 2 * self.sources[0].frac_pol)
         if any(row.rm_scatter > 0 for row in self.rows):
             axes["rm_scatter"].set_yscale("log")
-        axes["rm_scatter"].legend()
+        legend(axes["rm_scatter"])
         return figure

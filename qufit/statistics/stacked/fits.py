@@ -14,9 +14,10 @@ from qufit.options import ONE_SIGMA, FitOptions
 from qufit.statistics.distributions import gaussian_sigma, interval_factor
 from qufit.statistics.false_alarm import log_false_alarms
 from qufit.statistics.fitting import ALPHA, RM, Problem, wilks_sigma
+from qufit.statistics.noise.learning import FEWEST_CHANNELS
 
 Columns = dict[str, Floats]
-FEWEST_CHANNELS, _MOST_CHANNELS = 12, 4096
+_MOST_CHANNELS = 4096
 _MOST_RIVALS = 40
 _CLEAR = 1e-7  # of chi^2 over its value with no model; below that, the gain's rounding would show in it
 

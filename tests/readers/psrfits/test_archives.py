@@ -102,7 +102,7 @@ def test_windows_can_be_set_and_are_reported(path):
 
 
 def test_joint_fit_recovers_a_swinging_pulse_that_the_sum_cancels():
-    assert not failures(archives.measure_coverage(2.0, trials=200, tolerance=9))
+    assert not failures(archives.measure_coverage(2.0, trials=200, tolerance=9, n_sub=10))
 
 
 def test_unpolarized_pulses_pass_at_the_nominal_rate():
