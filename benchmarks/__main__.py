@@ -1,4 +1,7 @@
-"""python -m benchmarks PEER_ENVIRONMENT [PART...]: print each part's table. Every tool gets one thread."""
+"""python -m benchmarks PEER_ENVIRONMENT [PART...]: print each part's table, and fail if a figure is out of range.
+
+Every tool gets one thread.
+"""
 
 import sys
 from pathlib import Path
@@ -8,7 +11,7 @@ from qufit.threads import single_threaded
 
 def main(environment, *names):
     from benchmarks import accuracy, models, scaling, speed, survey
-    from testbed.checks import markdown
+    from testbed.checks import report
 
     parts = (
         speed.fits,
@@ -25,14 +28,12 @@ def main(environment, *names):
         models.qu_fit,
         models.clean,
     )
-    for part in parts:
-        if not names or part.__name__ in names:
-            print(
-                f"\n## {part.__name__}\n\n{markdown(list(part(Path(environment, 'bin').absolute())))}",
-                flush=True,
-            )
+    scripts = Path(environment, "bin").absolute()
+    return report(
+        (part.__name__, list(part(scripts))) for part in parts if not names or part.__name__ in names
+    )
 
 
 if __name__ == "__main__":
     with single_threaded():
-        main(*sys.argv[1:])
+        sys.exit(main(*sys.argv[1:]))

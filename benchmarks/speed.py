@@ -49,7 +49,7 @@ def fits(scripts):
         ]
         ms = {name: 1e3 * np.median([times[name] for times in rounds]) for name in rounds[0]}
         for ours, peer, target in (
-            ("fit_powerlaw", "RM-Tools", 50),
+            ("fit_powerlaw", "RM-Tools", 100),
             ("fit_powerlaw", "rm-lite", 10),
             ("fit_scaled_i", "RM-Tools with I", 25),
             ("simulate, a trial", "RM-Tools", 150),

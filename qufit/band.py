@@ -71,6 +71,9 @@ def widths_from_spacing(freq_hz: Floats, listed_freq_hz: Floats) -> Floats:
     The smallest, because gaps left by removed channels are not widths; a local one, because sub-bands can
     have different channels.
     """
+    spacing = listed_freq_hz[1:] - listed_freq_hz[:-1]
+    if spacing.size and spacing.max() - (least := spacing.min()) < 1e-9 * least:  # evenly spaced
+        return np.minimum(freq_hz / 2, float(least))
     listed = np.sort(listed_freq_hz)
     spacing = np.diff(listed)
     distinct = spacing > 1e-9 * listed[1:]

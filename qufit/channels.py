@@ -64,7 +64,8 @@ class Channels:
     def of(
         cls, spectrum: Spectrum, options: FitOptions, *, needs_i: bool = False, joint: bool = False
     ) -> "Channels":
-        used = np.flatnonzero(_usable(spectrum, options, needs_i))
+        index = np.flatnonzero(_usable(spectrum, options, needs_i))
+        used = index if index.size < len(spectrum) else slice(None)
         resolved, pol, unmix = spectrum.phase_resolved, spectrum.q[used] + 1j * spectrum.u[used], None
         if joint and resolved is not None and resolved.n_bins.size > 1 and not options.phase_sum:
             whitening = resolved.whitening()
@@ -74,21 +75,21 @@ class Channels:
             return cls(
                 options=options,
                 origin=spectrum.origin.remarking(*notes) if notes else spectrum.origin,
-                index=used,
-                freq_hz=spectrum.freq_hz[used],
+                index=index,
+                freq_hz=spectrum.freq_hz[index],
                 pol=pol,
                 weight_q=(1 / spectrum.q_err[used]) ** 2,
                 weight_u=(1 / spectrum.u_err[used]) ** 2,
-                stokes_i=_part(spectrum.i, used),
+                stokes_i=_part(spectrum.i, index),
                 i_variance=None if spectrum.i_err is None else spectrum.i_err[used] ** 2,
-                stated_width_hz=_part(spectrum.channel_width_hz, used),
+                stated_width_hz=_part(spectrum.channel_width_hz, index),
                 listed_freq_hz=spectrum.listed_freq_hz,
                 noise_dof=spectrum.noise_dof,
                 unmix=unmix,
-                tilts=resolved.tilts.select(used)
+                tilts=resolved.tilts.select(index)
                 if unmix is not None and resolved and resolved.tilts
                 else None,
-                n_dropped=spectrum.n_dropped + len(spectrum) - used.size,
+                n_dropped=spectrum.n_dropped + len(spectrum) - index.size,
             )
 
     def __post_init__(self) -> None:
@@ -118,7 +119,8 @@ class Channels:
         )
 
     def chi2(self, pol: Complexes) -> float:
-        return float((pol.real**2 @ self.weight_q + pol.imag**2 @ self.weight_u).sum())
+        white = self.whiten(pol)
+        return float(np.vdot(white, white).real)
 
     @cached_property
     def _root_weights(self) -> Floats:
@@ -141,7 +143,7 @@ class Channels:
 
     @property
     def n_groups(self) -> int:
-        return self.pol.size // self.size
+        return self.pol.size // self.freq_hz.size
 
     @property
     def i(self) -> Floats:

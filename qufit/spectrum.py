@@ -135,14 +135,15 @@ class Spectrum:
         q, u = _as_floats("q", q, size), _as_floats("u", u, size)
         q_err, u_err = _as_floats("q_err", q_err, size), _as_floats("u_err", u_err, size)
         i = None if i is None else _as_floats("i", i, size)
-        blank = (q == 0) & (u == 0)
-        if i is not None:
-            blank &= ~(np.abs(i) > 0)
+        blank = q == 0
+        if blank.any():
+            blank &= (u == 0) if i is None else (u == 0) & ~(np.abs(i) > 0)
         usable = (q_err != 0) & (u_err != 0) & ~blank
         for column in (freq, q, u, q_err, u_err):
             usable &= np.isfinite(column)
         keep = np.flatnonzero(usable)
-        keep = keep[np.argsort(freq[keep], kind="stable")]
+        if not (freq[1:] >= freq[:-1]).all():
+            keep = keep[np.argsort(freq[keep], kind="stable")]
         if keep.size and freq[keep[0]] > 0:
             stokes = [column[keep] for column in (q, u, i) if column is not None]
             dead = dead_channels(freq[keep], (q_err[keep], u_err[keep]), stokes)

@@ -1,6 +1,7 @@
 """A measured figure with the range it must lie in, and the tables that show them."""
 
 import math
+import time
 from typing import NamedTuple
 
 
@@ -41,3 +42,14 @@ def markdown(rows):
     names = list(rows[0])
     lines = [names, ["---"] * len(names), *([str(row[name]) for name in names] for row in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def report(tables):
+    """Print each (name, rows) as it comes, with its time. Returns the exit status: 1 if a figure is out of range."""
+    failed, start = 0, time.monotonic()
+    for name, rows in tables:
+        failed += sum(len(failures(row)) for row in rows)
+        print(f"\n## {name}\n\n{markdown(rows)}\n\n{time.monotonic() - start:.0f} s", flush=True)
+        start = time.monotonic()
+    print(f"\n{failed} figures out of range")
+    return int(failed > 0)

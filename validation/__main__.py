@@ -5,7 +5,7 @@ import sys
 from operator import call
 
 from qufit.parallel import Workers
-from testbed.checks import failures, markdown
+from testbed.checks import report
 from validation import (
     archives,
     components,
@@ -51,14 +51,8 @@ SUITES = {
 
 
 def main(names):
-    failed = 0
     with Workers(os.cpu_count() or 1) as workers:
-        for name in names or SUITES:
-            rows = list(workers.map(call, SUITES[name]()))
-            failed += sum(len(failures(row)) for row in rows)
-            print(f"\n## {name}\n\n{markdown(rows)}", flush=True)
-    print(f"\n{failed} figures out of range")
-    return int(failed > 0)
+        return report((name, list(workers.map(call, SUITES[name]()))) for name in names or SUITES)
 
 
 if __name__ == "__main__":

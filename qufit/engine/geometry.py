@@ -7,11 +7,12 @@ channels. Two models a short distance s apart share a fraction 1 - s^2 of their 
 
 import math
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
-from qufit.arrays import Floats, Range
+from qufit.arrays import Range
 from qufit.band import sinc
 from qufit.engine.design import Design
 from qufit.models.model import orders
@@ -43,18 +44,17 @@ class Geometry:
         tilt = design.curves[0].growth[1]
         band = abs(float(tilt[-1] - tilt[0]))
         count = 1 if low == high else 4 + math.ceil(1.2 * (high - low) * band)
-        alphas = low + (high - low) / max(count - 1, 1) * np.arange(count)
         alpha_step = (high - low) / max(count - 1, 1)
+        alphas = [low + alpha_step * k for k in range(count)]
         span = sum(stop - start for start, stop in segments)
 
         # Channel averaging weights the channels differently at each RM; otherwise one RM serves for all.
         rms = [0.0] if design.band.averaging is None else spread_over(segments, 16)
-        metrics = np.array([_metric(design, alphas, rm) for rm in rms])
-        a, b, correlation, mirror = metrics.transpose(1, 0, 2)  # each (RM, alpha)
-        products = np.array([a, b, a * b, a * b * correlation**2, a * mirror])
-        along_rm, along_alpha, density, twisted, mirrored = (products.sum(axis=1) / len(rms)).tolist()
+        metrics = [_metric(design, alphas, rm) for rm in rms]
+        means = metrics[0] if len(rms) == 1 else np.mean(metrics, axis=0).tolist()
+        along_rm, along_alpha, density, twisted, mirrored, _ = zip(*means, strict=True)
 
-        def integral(values: list[float]) -> float:
+        def integral(values: Sequence[float]) -> float:
             return alpha_step * (sum(values) - (values[0] + values[-1]) / 2)
 
         self.extent = Extent(
@@ -66,7 +66,8 @@ class Geometry:
             mirror_correlation=sum(mirrored) / sum(along_rm),
             sides=len(segments) * integral(along_alpha),
         )
-        longest, widest, _, closest = metrics.max(axis=0).tolist()
+        largest = metrics[0] if len(rms) == 1 else np.max(metrics, axis=0).tolist()
+        longest, widest, *_, closest = zip(*largest, strict=True)
         self.scale, self.largest_mirror_correlation = (max(longest), max(widest)), max(closest)
 
         distance = [integral(widest[: k + 1]) for k in range(count)]
@@ -79,30 +80,36 @@ class Geometry:
         self.alphas: list[float] = [*inner, high]
 
 
-def _metric(design: Design, alphas: Floats, rm: float) -> Floats:
-    """a, b, the correlation of lambda^2 with ln nu, and that of RM with -RM, at evenly spaced alphas."""
-    curve, averaging = design.curves[0], design.band.averaging
-    sums = np.zeros((len(curve.orders), alphas.size))
-    imbalance = np.zeros(alphas.size, dtype=complex)
+def _metric(design: Design, alphas: list[float], rm: float) -> Sequence[Sequence[float]]:
+    """At evenly spaced alphas: a, b, a b, a b c^2, a m and m.
+
+    c is the correlation of lambda^2 with ln nu, and m that of RM with -RM.
+    """
+    curve, averaging, count = design.curves[0], design.band.averaging, len(alphas)
+    sums, imbalance = np.zeros((count, len(curve.orders))), np.zeros(count, dtype=complex)
     for start in range(0, design.weight.size, _BLOCK):
         block = slice(start, start + _BLOCK)
         tilt = curve.growth[1][block]
-        power = np.empty((alphas.size, tilt.size))
-        power[0] = np.exp(2 * alphas[0] * tilt) * design.weight[block]
+        power = np.empty((count, tilt.size))
+        last = np.multiply(np.exp(2 * alphas[0] * tilt), design.weight[block], out=power[0])
         if averaging is not None:
-            power[0] *= sinc((rm - averaging.rm) * averaging.width[block]) ** 2
-        ratio = np.exp(2 * (alphas[1] - alphas[0]) * tilt) if alphas.size > 1 else 1.0
-        for row in range(1, alphas.size):
-            np.multiply(power[row - 1], ratio, out=power[row])
-        sums += curve.rate_products[:, block] @ power.T
+            last *= sinc((rm - averaging.rm) * averaging.width[block]) ** 2
+        ratio = np.exp(2 * (alphas[1] - alphas[0]) * tilt) if count > 1 else 1.0
+        for row in power[1:]:
+            last = np.multiply(last, ratio, row)
+        sums += power @ curve.rate_products[:, block].T
         if design.imbalance is not None:
             imbalance += power @ (design.imbalance[block] / np.maximum(design.weight[block], 1e-300))
-    _, x, log, xx, cross, log2 = sums[[curve.orders.index(order) for order in orders((0, 1))]] / sums[0]
-    # The floors are the rounding of these differences, reached when one channel has all the weight.
-    std_x = np.sqrt(np.maximum(xx - x * x, 1e-14 * xx + 1e-100))
-    std_log = np.sqrt(np.maximum(log2 - log * log, 1e-14 * log2 + 1e-100))
-    correlation = np.minimum(np.abs(cross - x * log) / (std_x * std_log), 1)
-    return np.array([std_x, std_log, correlation, np.abs(imbalance) / sums[0]])
+    pick, metrics = itemgetter(*map(curve.orders.index, orders((0, 1)))), []
+    for moments, skew in zip(sums.tolist(), imbalance.tolist(), strict=True):
+        total, x, log, xx, cross, log2 = pick(moments)
+        x, log, xx, log2, mirror = x / total, log / total, xx / total, log2 / total, abs(skew) / total
+        # The floors are the rounding of these differences, reached when one channel has all the weight.
+        a = math.sqrt(max(xx - x * x, 1e-14 * xx + 1e-100))
+        b = math.sqrt(max(log2 - log * log, 1e-14 * log2 + 1e-100))
+        correlation = min(abs(cross / total - x * log) / (a * b), 1.0)
+        metrics.append((a, b, a * b, a * b * correlation**2, a * mirror, mirror))
+    return metrics
 
 
 def spread_over(segments: Sequence[Range], count: int) -> list[float]:

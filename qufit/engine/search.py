@@ -132,10 +132,11 @@ class Grid:
         if len(self.blocks) <= 4:
             self._matrices[block] = norm, skew
         total: Floats | float = 0.0
-        for row in np.atleast_2d(weighted):
+        for row in weighted.reshape(-1, weighted.shape[-1]):
             sums = self.transform.data_sums(row, block)
             power = sums.real**2 + sums.imag**2
-            total = total + (power if skew is None else power - (skew * sums * sums).real / norm)
+            power = power if skew is None else power - (skew * sums * sums).real / norm
+            total = power if isinstance(total, float) else total + power
         if skew is not None:
             norm = np.maximum(norm - (skew.real**2 + skew.imag**2) / norm, 1e-12 * norm)
         return total / norm
@@ -145,11 +146,11 @@ class Grid:
         base, rest = self.split(weighted)
         if rm is not None:
             return float(self.gains(rest, Block(rm, self.step, 1)).max()), rm
-        best = self.candidates(weighted)[0]
+        best = self.candidates(weighted, 0.88)[0]  # interpolation raises a cell by at most an eighth
         return best.gain - base, best.at[0]
 
-    def candidates(self, weighted: Complexes) -> list[Candidate]:
-        """The grid's highest local maxima, best first."""
+    def candidates(self, weighted: Complexes, least: float = 0.5) -> list[Candidate]:
+        """The grid's local maxima down to a share of the highest, best first."""
         found: list[Candidate] = []
         base, weighted = self.split(weighted)
         groups = weighted.size // weighted.shape[-1]
@@ -158,7 +159,7 @@ class Grid:
             # The noise of the other phase groups is a level floor, which a coarse grid does not lose.
             floor = float(np.median(gains)) * (1 - 1 / groups) if groups > 1 and block.size > 50 else 0.0
             bounds = self.region.bounds(segment)
-            for gain, row, position in _local_maxima(gains):
+            for gain, row, position in _local_maxima(gains, least):
                 at = (block.start + position * block.step, *self._others[row])
                 ceiling = gain + GRID_LOSS * max(gain - floor, 0.1 * gain)
                 found.append(Candidate(base + gain, base + ceiling, at, bounds))
@@ -176,27 +177,29 @@ def held_directions(design: Design, at: Vector, start: int) -> tuple[Complexes, 
     return directions, design.weigh(directions)
 
 
-def _local_maxima(gains: Floats) -> list[tuple[float, int, float]]:
-    """Height, row and fractional column of the maxima above half the highest, interpolated along RM."""
-    n_rows, size = gains.shape
-    flat = gains.ravel()
-    cells = np.flatnonzero(flat >= 0.5 * flat.max())
-    rows, columns = np.divmod(cells, size)
-    # A cell on an edge is its own neighbour there.
-    here, left, right = flat[cells], flat[cells - (columns > 0)], flat[cells + (columns < size - 1)]
-    top = np.flatnonzero(
-        (here >= np.maximum(left, right))
-        & (here >= flat[cells - size * (rows > 0)])
-        & (here >= flat[cells + size * (rows < n_rows - 1)])
-    )
-    top = top[np.argsort(-here[top])[:_MAX_CANDIDATES]]
-    maxima = []
-    for height, before, after, row, column in zip(
-        *(values[top].tolist() for values in (here, left, right, rows, columns)), strict=True
-    ):
+def _local_maxima(gains: Floats, least: float) -> list[tuple[float, int, float]]:
+    """Height, row and fractional column of the maxima above a share of the highest, interpolated along RM."""
+    size, flat = gains.shape[1], gains.ravel()
+    cells = (flat >= least * flat.max()).nonzero()[0]
+    if cells.size > _MAX_CANDIDATES:  # first thin them out, all at once
+        columns = cells % size
+        beside = np.maximum(flat[cells - (columns > 0)], flat[cells + (columns < size - 1)])
+        cells = cells[flat[cells] >= beside]
+        cells = cells[np.argsort(-flat[cells])]
+    maxima, gain = [], flat.item
+    for cell in cells.tolist():
+        (row, column), height = divmod(cell, size), gain(cell)
+        # A cell on an edge is its own neighbour there.
+        before, after = gain(cell - (column > 0)), gain(cell + (column < size - 1))
+        if height < before or height < after:
+            continue
+        if height < gain(cell - size * (row > 0)) or height < gain(cell + size * (row < len(gains) - 1)):
+            continue
         bend = 2 * height - before - after
         shift = (after - before) / (2 * bend) if bend > 0 and 0 < column < size - 1 else 0.0
         maxima.append((height + (after - before) * shift / 4, row, column + shift))
+        if len(maxima) == _MAX_CANDIDATES:
+            break
     return maxima
 
 

@@ -72,9 +72,14 @@ def rough_sums(rates: Floats, terms: Complexes, block: Block) -> Complexes:
 def fourier_sums(rates: Floats, terms: Numbers, block: Block, tolerance: float) -> Complexes:
     """sum(terms exp(i RM rates)) for each row of `terms`, at each RM of the block."""
     modes = _modes(block.size)
-    plan = (cached_plan if modes <= 1 << 17 else _Plan)(modes, len(terms), tolerance, threading.get_ident())
-    centred = terms * plan.aim(rates, block)
-    sums: Complexes = plan.fft.execute(centred).reshape(len(terms), modes)
+    at_once = len(terms) if len(terms) > 6 else 1  # a few rows share the plan of the residuals' one row
+    plan = (cached_plan if modes <= 1 << 17 else _Plan)(modes, at_once, tolerance, threading.get_ident())
+    centred, sums = (
+        np.multiply(terms, plan.aim(rates, block), order="C"),
+        np.empty((len(terms), modes), dtype=complex),
+    )
+    for start in range(0, len(terms), at_once):
+        plan.fft.execute(centred[start : start + at_once], sums[start : start + at_once])
     return sums[:, : block.size]
 
 

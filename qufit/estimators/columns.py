@@ -128,9 +128,7 @@ def shared_columns(
     if detection.n_sigma < options.threshold:
         flags["not_detected"] = True
     else:
-        flags["channel_depolarization"] = (
-            not options.channel_average and _channel_loss(fit, rm) > MAX_CHANNEL_LOSS
-        )
+        flags["channel_depolarization"] = not options.channel_average and _loses_signal(fit, rm)
         flags["possible_leakage"] = not options.leakage and could_be_leakage(fit, rm, rm_err)
         if channels.noise_dof is not None:
             scatter = eta if options.fix_eta is None else math.sqrt(fit.chi2 / (2 * channels.pol.size))
@@ -181,13 +179,14 @@ def origin_columns(origin: Origin, options: FitOptions, rm: float, rm_err: float
     }
 
 
-def _channel_loss(fit: Fit, rm: float) -> float:
-    """The share of the amplitude lost to rotation within channels, weighted as the fit weights them."""
+def _loses_signal(fit: Fit, rm: float) -> bool:
+    """Whether rotation within channels takes much of the amplitude, weighted as the fit weights them."""
     design, channels = fit.problem.design, fit.channels
+    averaging = Averaging(channels.lambda2_width, channels.origin.averaged_rm)
+    if ((rm - averaging.rm) * averaging.width.max()) ** 2 / 6 < MAX_CHANNEL_LOSS:
+        return False
     power = design.weight * np.exp(2 * fit.point.at[ALPHA] * design.band.log_freq)
-    return 1 - float(
-        power @ Averaging(channels.lambda2_width, channels.origin.averaged_rm).left(rm) / power.sum()
-    )
+    return 1 - float(power @ averaging.left(rm) / power.sum()) > MAX_CHANNEL_LOSS
 
 
 def _few_decide(channels: Channels) -> bool:

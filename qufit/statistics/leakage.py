@@ -27,11 +27,11 @@ def could_be_leakage(fit: Fit, rm: float, rm_err: float) -> bool:
     channels = fit.channels
     if channels.stokes_i is None:
         return False
-    i, pol = np.nan_to_num(channels.i), np.atleast_2d(channels.pol)
+    i, pol = np.where(np.isfinite(channels.i), channels.i, 0.0), channels.pol.reshape(-1, channels.size)
     weighted_q, weighted_u = i * channels.weight_q, i * channels.weight_u
-    norm_q, norm_u = float(weighted_q @ i) + 1e-300, float(weighted_u @ i) + 1e-300
-    q, u = pol.real @ weighted_q / norm_q, pol.imag @ weighted_u / norm_u
-    lead = (fit.point.gain - float(q @ q * norm_q + u @ u * norm_u)) / (fit.noise.variance * fit.excess)
+    norm_q, norm_u = float(weighted_q.dot(i)) + 1e-300, float(weighted_u.dot(i)) + 1e-300
+    q, u = pol.real.dot(weighted_q) / norm_q, pol.imag.dot(weighted_u) / norm_u
+    lead = (fit.point.gain - float(q.dot(q) * norm_q + u.dot(u) * norm_u)) / (fit.noise.variance * fit.excess)
     at_zero = abs(rm) < SIGMA * rm_err
     if not at_zero and abs(lead) > SIGMA**2:
         return lead < 0 and bool(channels.options.exclude_rm or channels.options.rm_range)

@@ -11,6 +11,7 @@ import numpy as np
 
 from qufit.arrays import Complexes, Floats
 from qufit.channels import Channels
+from qufit.engine.algebra import dot
 from qufit.statistics.distributions import gaussian_sigma, variance_ratio_limit
 from qufit.statistics.fitting import ALPHA, SECURE_SIGMA, Fit, Problem, search_log_p
 
@@ -74,23 +75,23 @@ def examine(fit: Fit, problem: Problem | None = None, residual: Complexes | None
 
 def _bend(fit: Fit, along: Floats) -> float:
     """The residuals along the one shape that matters to RM's error: more or less flux at the band's ends."""
-    band, size = (
-        fit.problem.design.band,
-        np.abs(
-            fit.problem.shaped(fit.source.sum(axis=0) if fit.problem.n_sources > 1 else fit.point.values[0])
-        ),
+    band, point = fit.problem.design.band, fit.point
+    size = np.abs(
+        fit.problem.shaped(fit.source.sum(axis=0) if fit.problem.n_sources > 1 else point.values[0])
     )
-    size = size * np.sqrt(fit.channels.weight_q + fit.channels.weight_u)
-    power = size * size / (size @ size)
-    bend = (band.x - power @ band.x) ** 2
-    bend -= power @ bend
+    size *= np.sqrt(fit.channels.weight_q + fit.channels.weight_u)
+    power = size * size
+    power /= size.dot(size)
+    bend = np.square(band.x - power.dot(band.x))
+    bend -= power.dot(bend)
     if fit.problem.free[ALPHA]:
-        tilt = band.log_freq - power @ band.log_freq
-        bend -= tilt * (power @ (bend * tilt)) / (power @ tilt**2 + 1e-300)
+        tilt = band.log_freq - power.dot(band.log_freq)
+        power *= tilt
+        bend -= tilt * (power.dot(bend) / (power.dot(tilt) + 1e-300))
     bend *= size
-    groups = np.abs(fit.point.amplitude[:, 0]) + 1e-100
-    return abs(float(groups @ np.atleast_2d(along) @ bend)) / math.sqrt(
-        (bend @ bend) * (groups @ groups) + 1e-300
+    groups = [abs(amplitude) + 1e-100 for amplitude in point.amplitude[:, 0].tolist()]
+    return abs(dot(groups, along.dot(bend).ravel().tolist())) / math.sqrt(
+        bend.dot(bend) * dot(groups, groups) + 1e-300
     )
 
 
