@@ -3,6 +3,7 @@
 Every tool gets one thread.
 """
 
+import compileall
 import sys
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from qufit.threads import single_threaded
 def main(environment, *names):
     from benchmarks import accuracy, models, scaling, speed, survey
     from testbed.checks import report
+    from testbed.files import ROOT
 
     parts = (
         speed.fits,
@@ -28,6 +30,7 @@ def main(environment, *names):
         models.qu_fit,
         models.clean,
     )
+    compileall.compile_dir(ROOT / "qufit", quiet=1)  # as pip has done for the peers
     scripts = Path(environment, "bin").absolute()
     return report(
         (part.__name__, list(part(scripts))) for part in parts if not names or part.__name__ in names

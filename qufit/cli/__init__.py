@@ -1,5 +1,6 @@
 """The command line: one thin module a command, over shared options and one batch runner."""
 
+import atexit
 import gc
 import os
 import signal
@@ -88,4 +89,5 @@ def _terminate(number: int, _: object) -> None:
 def run() -> None:
     signal.signal(signal.SIGTERM, _terminate)
     gc.set_threshold(50_000, 20, 100)  # imports and rows make many objects, and next to no cycles
+    atexit.register(gc.freeze)  # nor need they be searched for any at the end
     program(prog_name="psrqufit" if Path(sys.argv[0]).stem == "psrqufit" else "qufit")

@@ -74,13 +74,9 @@ def blank_sentinels(table: RawTable) -> None:
         if lowest > (-1 if positive else -99) and (role in AXES or highest < 99):
             continue
         sizes = np.abs(column)
-        suspect = (
-            np.isin(sizes.round(3), _SENTINELS)
-            | (np.isfinite(sizes) & (sizes >= 1e20))
-            | (positive & (column == -1))
-        )
-        rest = sizes[~suspect & np.isfinite(sizes)]
-        if not (suspect.any() and rest.size):
+        suspect, large = positive & (column == -1), np.flatnonzero((sizes >= 99) & (sizes < np.inf))
+        suspect[large] = np.isin(sizes[large].round(3), _SENTINELS) | (sizes[large] >= 1e20)
+        if not (suspect.any() and (rest := sizes[~suspect & np.isfinite(sizes)]).size):
             continue
         absurd = positive & (column < 0)
         if role not in AXES:
