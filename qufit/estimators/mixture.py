@@ -129,8 +129,8 @@ def _estimate(uncertainty: Uncertainty, axis: int | None, *, root: bool = False)
 def _model_flags(ranked: list[Scored], misfit: Misfit) -> Flags:
     score, trial, judge = ranked[0]
     return {
-        "not_single_rm": misfit.angle and trial.family.channels.n_groups > 1,
-        "incomplete_model": misfit.angle and trial.family.channels.n_groups == 1,
+        "not_single_rm": False,
+        "incomplete_model": misfit.angle,
         "unphysical": not judge.is_physical(trial),
         "ambiguous_model": any(
             0 <= rival.score - score < _AMBIGUOUS

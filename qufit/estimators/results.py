@@ -34,7 +34,7 @@ FLAGS = {
     "doubtful_columns": "the errors behave like Stokes values; check the order of the columns, and set --columns",
     "unphysical": "the components cancel each other, or hide more polarized flux than there can be",
     "ambiguous_model": "the runner-up fits about as well; the errors hold only if this model is the right one",
-    "incomplete_model": "the residuals still hold a signal; try a higher --max-components, or --model auto",
+    "incomplete_model": "a signal is left over; try more --max-components, --model auto or, for a pulse, --phase-sum",
     "unsafe_limit": "the residuals hold a signal that this model misses, so the upper limit does not hold",
 }
 
