@@ -251,3 +251,7 @@ def test_real_and_foreign_spectra(real_data, real_cases):
     for name, rm, fraction, sigma in (("burn", 20, 0.1, 6), ("depolarized_wideband", -650, 0.02, 400)):
         result = fit(*read_spectra(real_cases / "spectra" / f"{name}.txt"))
         assert result.model == "screen" and near(result, rm=rm, frac_pol=fraction, sigma_rm=sigma)
+
+
+def test_two_shallow_slabs_are_not_taken_for_the_edges_of_a_deep_one():
+    assert components.reached("thin+slab+slab", "stokes-i", 1074)

@@ -2,17 +2,19 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
 from qufit.models.mixture import WIDTHS, Mixture, Part
 from qufit.statistics.choice.family import Trial
 from qufit.statistics.choice.judging import Judge
-from qufit.statistics.choice.moves import of_kind, rearranged
+from qufit.statistics.choice.moves import of_kind, rearranged, scattered
 
 _KEPT, _KEPT_IF_NAMED = 3, 5  # mixtures of each size
 _ROUGH, _ROUGH_STEPS = 0.02, 30  # a polish stops at this gain, in units of the noise
 _MOST_IDLE = 8
+_RESTARTS = 12  # for each deep component of a named model
 _SCANNED = ("thin", "screen", "slab")  # `internal` is reached from these
 
 
@@ -55,6 +57,18 @@ class Growth:
 
     def named(self, kinds: Sequence[str]) -> Trial:
         """The best of one model, physical or not."""
+        best = self._settled(self._built(kinds))
+        if deep := sum(len(part.ends) == 2 for part in best.mixture.parts) * (len(kinds) > 1):
+            # A deep component that comes early can take two shallow ones for its edges. Thin ones cannot.
+            places = self._built(["thin"] * len(kinds))[0].mixture
+            starts = scattered(places, kinds, self.family.fwhm)
+            rivals = [*map(self._polish, islice(starts, _RESTARTS * deep))]
+            if min(rival.chi2 for rival in rivals) < best.chi2 - 0.3 * self.judge.variance(best):
+                best = self._settled(rivals)
+        return self.family.polish(best.mixture)
+
+    def _built(self, kinds: Sequence[str]) -> list[Trial]:
+        """The best few that come of adding these one at a time, in any order."""
         held, best = [self.empty], []
         for _ in kinds:
             grown = [t for m in held for t in self._grown(m, Counter(kinds) - Counter(m.kinds), 2)]
@@ -68,7 +82,7 @@ class Growth:
                 )
             ]
             held = [trial.mixture for trial in best]
-        return self.family.polish(self._settled(best).mixture)
+        return best
 
     def _settled(self, trials: list[Trial]) -> Trial:
         """Rearrange the best that is still untried, until several in a row bring nothing.

@@ -1,8 +1,10 @@
 """Other mixtures that look much like a given one, yet which no polish would reach from it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations, product
+
+import numpy as np
 
 from qufit.models.mixture import Mixture, Part
 
@@ -22,6 +24,18 @@ def _as_kind(part: Part, kind: str, fwhm: float) -> list[Part]:
 def of_kind(mixture: Mixture, index: int, kind: str, fwhm: float) -> Iterator[Mixture]:
     """With one component of another kind, and moved to the front."""
     return map(mixture.without(index).led_by, _as_kind(mixture.parts[index], kind, fwhm))
+
+
+def scattered(places: Mixture, kinds: Sequence[str], fwhm: float) -> Iterator[Mixture]:
+    """Without end: these kinds near the places of another mixture, in random orders and with modest widths."""
+    rng, alpha = np.random.default_rng(0), float(np.median([part.alpha for part in places.parts]))
+    while True:
+        rms = rng.permutation([part.rm for part in places.parts]) + rng.normal(0, 0.3 * fwhm, len(kinds))
+        depths = rng.uniform(0.2, 1.6, len(kinds)) * rng.choice([-fwhm, fwhm], len(kinds))
+        parts = zip(kinds, rms.tolist(), depths.tolist(), strict=True)
+        yield places._replace(
+            parts=tuple(Part.of(kind, rm, alpha, 0.2 * fwhm, depth) for kind, rm, depth in parts)
+        )
 
 
 def _with_end(part: Part, which: int, rm: float) -> Part:
