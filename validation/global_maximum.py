@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from qufit import fit_powerlaw
+from qufit import Spectrum, fit_powerlaw
 from testbed import reference, spectra
 from testbed.checks import Figure
 
@@ -28,6 +28,14 @@ def awkward_spectrum(band, seed):
 def shortfall(band, seed):
     spectrum, rm_range = awkward_spectrum(band, seed), spectra.rm_range(band)
     result = fit_powerlaw(spectrum, rm_range=rm_range)
+    used = result.solution.problem.channels  # for a few, with errors that `--noise auto` has changed
+    spectrum = Spectrum(
+        freq_hz=used.freq_hz,
+        q=used.pol.real,
+        u=used.pol.imag,
+        q_err=used.weight_q**-0.5,
+        u_err=used.weight_u**-0.5,
+    )
     return reference.brute_force(spectrum, rm_range) - reference.log_likelihood(
         spectrum, result.rm, result.alpha
     )
