@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from astropy.io import fits
 
 from qufit import ReadError, fit_powerlaw, fit_scaled_i, read_spectra
+from qufit.readers.fits_layout import read_hdus
 from qufit.readers.psrfits.archive import Archive
 
 
@@ -42,7 +42,8 @@ def test_the_epoch_with_several_components_is_flagged(real_data, fit):
 def test_the_total_intensity_archive_dedisperses_and_is_refused(real_data):
     path = real_data / "meerkat_j1644_total_intensity.ar"
     with open(path, "rb") as stream:
-        mean = Archive(fits.open(stream, memmap=False), stream, path.stat().st_size).average()
+        size = path.stat().st_size
+        mean = Archive(read_hdus(stream, size), stream, size).average()
     profile = mean.weight @ mean.stokes[0]
     profile -= np.median(profile)
     assert (profile.argmax(), np.sum(profile > profile.max() / 2)) == (1021, 19)

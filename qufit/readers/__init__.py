@@ -13,6 +13,7 @@ from qufit.options import with_keywords_of
 from qufit.readers import content
 from qufit.readers.arrays.dynamic import dynamic_spectra, is_dynamic, read_pattern
 from qufit.readers.arrays.numpy_files import NPY_MAGIC, read_npy, read_npz
+from qufit.readers.fits_layout import Hdu, find, read_hdus
 from qufit.readers.formats import foreign_format
 from qufit.readers.options import PATTERN, ReadKeywords, ReadOptions
 from qufit.readers.tables import declared, spreadsheet
@@ -28,6 +29,8 @@ from qufit.units import in_common_units
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
+
+    from qufit.readers.psrfits.archive import Archive
 
 STDIN = "-"
 Item = Spectrum | Unreadable | Stack | SurveyBlock
@@ -195,26 +198,31 @@ def _from_zip(stream: IO[bytes], source: str, options: ReadOptions) -> Iterator[
 
 
 def _from_fits(stream: IO[bytes], source: str, options: ReadOptions) -> Iterator[Item]:
-    from astropy.io import fits
-
-    from qufit.readers.psrfits.archive import Archive, is_archive
-    from qufit.readers.psrfits.spectra import archive_spectra
-
     size = content.size_of(stream)
-    with declared.astropy_reading("FITS"):
-        hdus = fits.open(stream, memmap=False, lazy_load_hdus=False)
-        archive = Archive(hdus, stream, size) if is_archive(hdus) else None
+    with declared.reading("FITS"):
+        hdus = read_hdus(stream, size)
+        archive = _archive(hdus, stream, size)
         blocks = None if archive else survey_blocks(hdus, stream, options)
     if archive is not None:
+        from qufit.readers.psrfits.spectra import archive_spectra
+
         yield from archive_spectra(archive, source, options)
-        return
-    if blocks is not None:
+    elif blocks is not None:
         _refuse_archive_options(options)
-        for hdu in hdus[1:]:
-            declared.check_complete(hdu, size)
         yield from blocks
-        return
-    yield from _from_tables(declared.read_fits_tables(hdus, size, options), source, options)
+    else:
+        yield from _from_tables(declared.read_fits_tables(stream, size, options), source, options)
+
+
+def _archive(hdus: Sequence[Hdu], stream: IO[bytes], size: int) -> "Archive | None":
+    header = hdus[0].header
+    if str(header.get("FITSTYPE", "")).strip() != "PSRFITS" and not (
+        find(hdus, "SUBINT") and "OBS_MODE" in header
+    ):
+        return None
+    from qufit.readers.psrfits.archive import Archive
+
+    return Archive(hdus, stream, size)
 
 
 def _refuse_archive_options(options: ReadOptions) -> None:

@@ -1,6 +1,7 @@
 """A folded PSRFITS archive, read a sub-integration at a time as dedispersed Stokes parameters."""
 
 import math
+from collections.abc import Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -8,10 +9,10 @@ import numpy as np
 from qufit.arrays import Floats
 from qufit.band import lambda_squared
 from qufit.errors import ReadError
+from qufit.readers.fits_layout import BinaryTable, Hdu, find, small_table
 from qufit.readers.positions import degrees
 from qufit.readers.psrfits.history import History, number
 from qufit.readers.psrfits.period import spin_frequency
-from qufit.readers.tables.declared import check_complete
 from qufit.reduction.dedispersion import DISPERSION, advance
 from qufit.reduction.ionex import Pointing
 from qufit.reduction.profiles import Profiles, mean_over_time
@@ -22,13 +23,8 @@ _COHERENCE = ("AABBCRCI", "XXYYCRCI", "LLRRCRCI", *_PSEUDO)
 _SAMPLES_AT_A_TIME = 1 << 20
 
 
-def is_archive(hdus: Any) -> bool:
-    header = hdus[0].header
-    return str(header.get("FITSTYPE", "")).strip() == "PSRFITS" or ("SUBINT" in hdus and "OBS_MODE" in header)
-
-
 class Archive:
-    def __init__(self, hdus: Any, stream: IO[bytes], size: int) -> None:
+    def __init__(self, hdus: Sequence[Hdu], stream: IO[bytes], size: int) -> None:
         primary = hdus[0].header
         mode = str(primary.get("OBS_MODE", "PSR")).strip().upper()
         if mode.startswith(("SEARCH", "SRCH")):
@@ -37,16 +33,15 @@ class Archive:
             raise ReadError(
                 f"is not a folded pulsar observation (OBS_MODE is {mode}); give the pulsar's archive"
             )
-        if "SUBINT" not in hdus:
+        if (subint := find(hdus, "SUBINT")) is None:
             raise ReadError("is truncated or has no data: there is no SUBINT table; copy it again")
-        subint = hdus["SUBINT"]
-        check_complete(subint, size)
+        subint.check_complete(size)
         header = subint.header
-        self.history = history = History(hdus)
+        self.history = history = History(small_table(hdus, "HISTORY", stream), primary, header)
         self._primary = primary
 
-        self._stream, self._start = stream, subint.fileinfo()["datLoc"]
-        self._row = subint.columns.dtype.newbyteorder(">")
+        self._stream, self._start = stream, subint.start
+        self._row: Any = BinaryTable.of(subint).row
         self.n_subints, self.shape = (
             int(header["NAXIS2"]),
             tuple(int(header[k]) for k in ("NPOL", "NCHAN", "NBIN")),
@@ -84,7 +79,7 @@ class Archive:
         self.aux_rm = self._column("AUX_RM")
         self.aux_rm += history.unrecorded_aux_rm(float(self.shares @ self.aux_rm))
         self.averaged_rm = history.averaged_rm(float(self.shares @ self.aux_rm))
-        self._spin = spin_frequency(hdus, self._ref_mhz) if self._dm or self._aux_dm.any() else None
+        self._spin = spin_frequency(hdus, stream, self._ref_mhz) if self._dm or self._aux_dm.any() else None
 
     def position(self) -> tuple[float, float] | None:
         """Right ascension and declination in degrees, if the header gives them."""

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
@@ -25,13 +26,13 @@ def number(*candidates: Any) -> float | None:
 class History:
     """`notes` say what had to be worked out; `doubts` say why the total RM may be wrong."""
 
-    def __init__(self, hdus: Any) -> None:
-        self.rows: list[Row] = [{}]
-        if "HISTORY" in hdus and hdus["HISTORY"].header["NAXIS2"]:
-            table = hdus["HISTORY"].data
-            cells = zip(*(table[name].tolist() for name in table.columns.names), strict=True)
-            self.rows = [dict(zip(table.columns.names, row, strict=True)) for row in cells]
-        self.last, self._primary, self._header = self.rows[-1], hdus[0].header, hdus["SUBINT"].header
+    def __init__(
+        self, table: Mapping[str, list[Any]], primary: Mapping[str, Any], subint: Mapping[str, Any]
+    ) -> None:
+        self.rows: list[Row] = [
+            dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)
+        ] or [{}]
+        self.last, self._primary, self._header = self.rows[-1], primary, subint
         self.notes: list[str] = []
         self.doubts: list[str] = []
         self.dm, self.rm = (number(self._header.get(key), self.last.get(key)) for key in ("DM", "RM"))

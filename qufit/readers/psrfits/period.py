@@ -1,30 +1,30 @@
 """The folding period of an archive, from its POLYCO table, its T2PREDICT table or its PERIOD column."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import IO, Any
 
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
 from qufit.arrays import Floats
+from qufit.readers.fits_layout import Hdu, small_table
 
 SpinFrequency = Callable[[float], float]  # Hz at an MJD
 
 
-def spin_frequency(hdus: Any, freq_mhz: float) -> SpinFrequency | None:
+def spin_frequency(hdus: Sequence[Hdu], stream: IO[bytes], freq_mhz: float) -> SpinFrequency | None:
     """The archive's predictor, if it has one."""
     for name, build in (("POLYCO", _polyco), ("T2PREDICT", _chebyshev)):
-        if name in hdus and hdus[name].header["NAXIS2"] and (predictor := build(hdus[name].data, freq_mhz)):
+        if (table := small_table(hdus, name, stream)) and (predictor := build(table, freq_mhz)):
             return predictor
     return None
 
 
-def _polyco(table: Any, _: float) -> SpinFrequency | None:
+def _polyco(table: dict[str, list[Any]], _: float) -> SpinFrequency | None:
     """Phase is 60 F0 t plus a polynomial in t, the minutes from REF_MJD."""
     epochs, base = np.array(table["REF_MJD"], dtype=float), np.array(table["REF_F0"], dtype=float)
-    present = table.columns.names
-    series = [np.atleast_1d(row).astype(float) for row in table["COEFF"]] if "COEFF" in present else None
-    lengths = np.array(table["NCOEF"]) if "NCOEF" in present else None
+    series = [np.atleast_1d(row).astype(float) for row in table["COEFF"]] if "COEFF" in table else None
+    lengths = np.array(table["NCOEF"]) if "NCOEF" in table else None
 
     def at(mjd: float) -> float:
         row = int(np.argmin(np.abs(epochs - mjd)))
@@ -39,10 +39,10 @@ def _polyco(table: Any, _: float) -> SpinFrequency | None:
     return at if (base > 0).all() else None
 
 
-def _chebyshev(table: Any, freq_mhz: float) -> SpinFrequency | None:
+def _chebyshev(table: dict[str, list[Any]], freq_mhz: float) -> SpinFrequency | None:
     """Phase is a Chebyshev series in time and frequency, with the first term in each halved."""
     segments: list[dict[str, list[float]]] = []
-    for line in table.field(0):
+    for line in next(iter(table.values())):
         key, *words = str(line).split() or [""]
         if key == "ChebyModel" and words == ["BEGIN"]:
             segments.append({})

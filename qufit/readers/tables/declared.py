@@ -4,10 +4,11 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import IO, Any
 
 from qufit.errors import QufitError, ReadError
 from qufit.readers.content import MAX_BYTES
+from qufit.readers.fits_layout import Hdu
 from qufit.readers.options import ReadOptions
 from qufit.readers.tables import names
 from qufit.readers.tables.epochs import offline
@@ -37,9 +38,15 @@ def text_format(text: str) -> str | None:
 
 @contextmanager
 def astropy_reading(kind: str) -> Iterator[None]:
-    """astropy has no one error type for a damaged file, and warns about much that does not matter here."""
+    with reading(kind), offline():
+        yield
+
+
+@contextmanager
+def reading(kind: str) -> Iterator[None]:
+    """A damaged file raises no one type of error, and libraries warn about much that does not matter here."""
     try:
-        with warnings.catch_warnings(), offline():
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
     except (QufitError, MemoryError):
@@ -64,15 +71,17 @@ def read_declared(data: bytes, text: str, kind: str, options: ReadOptions) -> It
     return _from_tables(tables, options)
 
 
-def read_fits_tables(hdus: Any, size: int, options: ReadOptions) -> Iterator[RawTable]:
+def read_fits_tables(stream: IO[bytes], size: int, options: ReadOptions) -> Iterator[RawTable]:
     from astropy.io import fits
     from astropy.table import Table
 
     tables = []
     with astropy_reading("FITS"):
+        stream.seek(0)
+        hdus = fits.open(stream, memmap=False, lazy_load_hdus=False)
         for hdu in hdus:
             if isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
-                check_complete(hdu, size)
+                Hdu(hdu.header, hdu.fileinfo()["datLoc"]).check_complete(size)
                 if hdu.header["NAXIS2"] > MAX_CHANNELS or hdu.size > MAX_BYTES:
                     raise ReadError(
                         f"has a table over the limit of {MAX_CHANNELS:,} rows or {MAX_BYTES >> 20} MiB; split it "
@@ -90,12 +99,6 @@ def read_fits_tables(hdus: Any, size: int, options: ReadOptions) -> Iterator[Raw
             f"is a FITS {kind} of shape {images[0]}, with no table of Q and U; extract a spectrum from it first"
         )
     return _from_tables(tables, options)
-
-
-def check_complete(hdu: Any, size: int) -> None:
-    needed = hdu.fileinfo()["datLoc"] + hdu.size
-    if size < needed:
-        raise ReadError(f"is truncated: it has {size:,} of at least {needed:,} bytes; copy it again")
 
 
 def _from_tables(tables: list[tuple[str, Any]], options: ReadOptions) -> Iterator[RawTable]:

@@ -197,9 +197,9 @@ def _filled(table: RawTable, cells: Mapping[str, Any], size: int) -> RawTable:
 
 
 def _texts(cells: Any) -> list[str]:
-    items: list[Any] = (
-        np.ma.asarray(cells, dtype=object if isinstance(cells, list) else None).ravel().tolist()
-    )
+    items: list[Any] = cells
+    if not (isinstance(cells, list) and set(map(type, cells)) <= {str, bytes, int}):
+        items = np.ma.asarray(cells, dtype=object if isinstance(cells, list) else None).ravel().tolist()
     return [
         (
             item.decode(errors="replace") if isinstance(item, bytes) else "" if item is None else str(item)

@@ -3,10 +3,10 @@ from importlib.metadata import version
 
 import numpy as np
 import pytest
-from astropy.io import fits
 from scipy.integrate import trapezoid
 
 from qufit import ReadError, fit_powerlaw, fit_scaled_i, read_spectra
+from qufit.readers.fits_layout import read_hdus
 from qufit.readers.psrfits import archive as psrfits
 from testbed.archives import Pulsar, write_archive
 from testbed.checks import failures
@@ -76,7 +76,8 @@ def test_an_independent_reader_sees_the_same_samples(path, monkeypatch):
         )
     np.testing.assert_allclose(theirs, expected, rtol=1e-6, atol=1e-5)
     with open(path, "rb") as stream:
-        ours = psrfits.Archive(fits.open(stream, memmap=False), stream, path.stat().st_size).subint(2).stokes
+        size = path.stat().st_size
+        ours = psrfits.Archive(read_hdus(stream, size), stream, size).subint(2).stokes
     aa, bb, cr, _ = theirs[2]
     np.testing.assert_allclose(ours, [aa + bb, aa - bb, 2 * cr], atol=1e-4)
 
