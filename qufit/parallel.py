@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import signal
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -15,7 +16,7 @@ from typing import Any, Generic, TypeVar
 
 from qufit.errors import OptionError, QufitError
 from qufit.options import check_between
-from qufit.threads import single_threaded
+from qufit.threads import is_single_threaded, single_threaded
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -48,7 +49,7 @@ class Workers:
         elif self.jobs > 1:
             self._start_pool()
             for _ in range(min(self.jobs, 2)):  # they load while the first input is being read
-                self._submit(_load, ["qufit.readers", "qufit.estimators.many"])
+                self._submit(_load, ["qufit.readers", "qufit.estimators.many", "numpy.ma"])
         return self
 
     def __exit__(self, kind: object, *_: object) -> None:
@@ -64,7 +65,7 @@ class Workers:
         import multiprocessing
         from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 
-        context = multiprocessing.get_context("spawn")
+        context = multiprocessing.get_context("fork" if _can_fork(self.jobs) else "spawn")
         self._executor = ProcessPoolExecutor(self.jobs, mp_context=context, initializer=_prepare_worker)
         self._died = BrokenProcessPool
 
@@ -162,6 +163,17 @@ class _Chunk(Generic[Item, Output]):
         return [self.function(item) for item in self.items]
 
 
+def _can_fork(jobs: int) -> bool:
+    """Copies of this process need import nothing again. That is safe only on Linux and with no other thread.
+
+    They also all start at once, where spawned ones start as they are needed.
+    """
+    with suppress(OSError):
+        alone = sys.platform == "linux" and len(os.listdir("/proc/self/task")) == 1
+        return alone and is_single_threaded() and jobs <= (os.cpu_count() or 1)
+    return False
+
+
 def _load(module: str) -> None:
     import_module(module)
 
@@ -171,6 +183,7 @@ def _prepare_worker() -> None:
     import multiprocessing
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     parent = multiprocessing.parent_process()
 
     def follow_parent() -> None:

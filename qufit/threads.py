@@ -7,6 +7,10 @@ from contextlib import contextmanager
 _VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
+def is_single_threaded() -> bool:
+    return all(os.environ.get(name) == "1" for name in _VARIABLES)
+
+
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """Applies to libraries loaded, and processes started, inside the block."""
