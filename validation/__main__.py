@@ -2,6 +2,7 @@
 
 import os
 import sys
+from itertools import chain, islice
 from operator import call
 
 from qufit.parallel import Workers
@@ -51,8 +52,10 @@ SUITES = {
 
 
 def main(names):
-    with Workers(os.cpu_count() or 1) as workers:
-        return report((name, list(workers.map(call, SUITES[name]()))) for name in names or SUITES)
+    cases = {name: SUITES[name]() for name in names or SUITES}
+    with Workers(os.cpu_count() or 1) as workers:  # as one run, so that no worker waits for a suite to end
+        rows = workers.map(call, chain(*cases.values()))
+        return report((name, list(islice(rows, len(own)))) for name, own in cases.items())
 
 
 if __name__ == "__main__":
