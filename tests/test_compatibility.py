@@ -3,6 +3,7 @@
 import csv
 import math
 import shutil
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -85,6 +86,10 @@ def assert_same(found, expected, corrected=(), tolerance=1e-6):
                 assert same_words(name, row[name], text, old), (name, old.get("source"))
             else:
                 limit = 0.01 * abs(value) if name.startswith(corrected) else tolerance * scale(name, old)
+                if name == "residual_n_sigma" and not version("finufft").startswith("2.6."):
+                    limit = 1e-3 * scale(
+                        name, old
+                    )  # it holds the transform's error, which the versions do not share
                 assert abs(float(row[name]) - value) <= limit, (name, old.get("source"))
 
 
