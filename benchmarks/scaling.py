@@ -27,12 +27,11 @@ def _lofar(n_chan):
 
 
 def _fft_share(mock, rm_range):
-    """The time inside finufft, planning included, over that of the fit."""
+    """The time inside the Fourier sums, planning included, over that of the fit."""
     total, profile = cold_fit(fit_powerlaw, mock, rm_range=rm_range), cProfile.Profile()
     profile.runcall(cold_fit, fit_powerlaw, mock, rm_range=rm_range)
     calls = pstats.Stats(profile).stats.items()
-    entries = ("__init__", "setpts", "execute")
-    return sum(stats[3] for (file, _, name), stats in calls if "finufft" in file and name in entries) / total
+    return sum(stats[3] for (_, _, name), stats in calls if name == "fourier_sums") / total
 
 
 def growth(_):

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.peers import run_peer
 from qufit import Spectrum, fit_powerlaw, fit_scaled_i, rm_synthesis, simulate
-from qufit.engine import transform
+from qufit.engine import fourier
 from testbed import spectra
 from testbed.checks import Figure
 from testbed.files import PROGRAM, peak_memory, write_table
@@ -25,7 +25,7 @@ def seconds(function, *arguments, **keywords):
 
 def cold_fit(estimator, mock, **options):
     """From bare arrays, with no FFT plan left from an earlier fit."""
-    transform.cached_plan.cache_clear()
+    fourier.cached_plan.cache_clear()
     return seconds(lambda: estimator(Spectrum(**spectra.arrays(mock)), **options))
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.speed import ROUNDS, seconds
-from qufit.engine.transform import Block, fourier_sums
+from qufit.engine.fourier import Block, fourier_sums
 from testbed import spectra
 from testbed.archives import write_archive
 from testbed.checks import Figure

@@ -132,12 +132,13 @@ def rm_max_each(lambda2_width: Floats, used: Mask) -> Floats:
 
 def rm_max(lambda2_width: Floats) -> float:
     """The RM at which rotation within the channels first halves the band's mean signal."""
-    width = lambda2_width[:: 1 + lambda2_width.size // 8192]
+    width = lambda2_width[:: 1 + lambda2_width.size // 8192] + 1e-100
+    inverse = 1 / (width.size * width)
 
     def excess(rm: float) -> float:
-        return float(sinc(rm * width).mean()) - 0.5
+        return float(np.sin(rm * width).dot(inverse)) / rm - 0.5
 
-    high = _SINC_HALF / math.sqrt(float(np.mean(width**2)))
+    high = _SINC_HALF / math.sqrt(width.dot(width) / width.size)
     low, above, below = 0.0, 0.5, excess(high)
     while below > 0:
         low, above, high = high, below, 1.2 * high

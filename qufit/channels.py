@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qufit import band
-from qufit.arrays import Complexes, Floats, Indices, Mask, Range
+from qufit.arrays import Complexes, Floats, Indices, Mask, Range, paired, scaled_parts
 from qufit.errors import DataError
 from qufit.options import MAX_RM, FitOptions
 from qufit.spectrum import Origin, Spectrum, Tilts
 
 MIN_CHANNELS = 4
+MAX_LAG = 16  # channels, between which noise may be correlated
 
 
 class Correlation(NamedTuple):
@@ -64,9 +65,13 @@ class Channels:
     def of(
         cls, spectrum: Spectrum, options: FitOptions, *, needs_i: bool = False, joint: bool = False
     ) -> "Channels":
-        index = np.flatnonzero(_usable(spectrum, options, needs_i))
+        index = _usable(spectrum, options, needs_i)
         used = index if index.size < len(spectrum) else slice(None)
-        resolved, pol, unmix = spectrum.phase_resolved, spectrum.q[used] + 1j * spectrum.u[used], None
+        resolved, pol, unmix = (
+            spectrum.phase_resolved,
+            paired(spectrum.q[used], spectrum.u[used]).view(complex),
+            None,
+        )
         if joint and resolved is not None and resolved.n_bins.size > 1 and not options.phase_sum:
             whitening = resolved.whitening()
             pol, unmix = whitening @ resolved.pol[:, used], np.linalg.inv(whitening)
@@ -98,8 +103,7 @@ class Channels:
                 f"too few usable channels: {np.unique(self.freq_hz).size} at distinct frequencies, with "
                 f"{self.n_dropped + self.n_clipped} flagged or excluded; a fit needs at least {MIN_CHANNELS}"
             )
-        total, weight = self.chi2(self.pol), float(self.weight_q.max() + self.weight_u.max())
-        if not (1e-100 < total < 1e100 and 1e-100 < weight < 1e100):
+        if not (1e-100 < self.chi2_null < 1e100 and 1e-100 < self.heaviest < 1e100):
             raise DataError("Q and U are all zero, or they or their errors are absurd; check the columns")
 
     def without(self, clipped: Mask) -> "Channels":
@@ -119,23 +123,31 @@ class Channels:
         )
 
     def chi2(self, pol: Complexes) -> float:
-        white = self.whiten(pol)
-        return float(np.vdot(white, white).real)
+        return float(np.vdot(pol, scaled_parts(pol, self.weights)).real)
+
+    @cached_property
+    def chi2_null(self) -> float:
+        return self.chi2(self.pol)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Those of Q and U, `paired`."""
+        return paired(self.weight_q, self.weight_u)
+
+    @cached_property
+    def heaviest(self) -> float:
+        return float(self.weights.max())
 
     @cached_property
     def _root_weights(self) -> Floats:
-        roots = np.empty(2 * self.size)
-        roots[::2], roots[1::2] = self.weight_q, self.weight_u
-        return np.sqrt(roots)
+        return np.sqrt(self.weights)
 
     def whiten(self, pol: Complexes) -> Complexes:
         """Q and U, each over its error."""
-        white: Complexes = (np.ascontiguousarray(pol).view(float) * self._root_weights).view(complex)
-        return white
+        return scaled_parts(pol, self._root_weights)
 
     def unwhiten(self, white: Complexes) -> Complexes:
-        pol: Complexes = (np.ascontiguousarray(white).view(float) / self._root_weights).view(complex)
-        return pol
+        return scaled_parts(white, 1 / self._root_weights)
 
     @property
     def size(self) -> int:
@@ -154,6 +166,15 @@ class Channels:
     def mean_variance(self) -> Floats:
         """The paper's sigma_L squared."""
         return (1 / self.weight_q + 1 / self.weight_u) / 2
+
+    @cached_property
+    def places(self) -> Indices:
+        """Each channel's place in a row of evenly spaced ones, with long gaps cut short."""
+        spacing, edge = self.freq_hz[1:] - self.freq_hz[:-1], np.full(4, np.inf)
+        nearest = np.concatenate([edge, np.where(spacing > 0, spacing, np.inf), edge])
+        for shift in (1, 2, 4, 1):  # the least of nine
+            nearest = np.minimum(nearest[:-shift], nearest[shift:])
+        return np.append(0, np.rint(spacing / nearest).clip(1, MAX_LAG + 1).cumsum()).astype(int)
 
     @cached_property
     def lambda2(self) -> Floats:
@@ -252,7 +273,9 @@ def idle_option_notes(freq_hz: Floats, options: FitOptions) -> list[str]:
     return notes
 
 
-def _usable(spectrum: Spectrum, options: FitOptions, needs_i: bool) -> Mask:
+def _usable(spectrum: Spectrum, options: FitOptions, needs_i: bool) -> Indices:
+    if not (options.exclude_freq or needs_i):
+        return np.arange(len(spectrum))
     used = np.ones(len(spectrum), dtype=bool)
     for low, high in options.exclude_freq:
         used &= (spectrum.freq_hz < low * 1e6) | (spectrum.freq_hz > high * 1e6)
@@ -262,4 +285,4 @@ def _usable(spectrum: Spectrum, options: FitOptions, needs_i: bool) -> Mask:
                 "there is no Stokes I, which this model needs; use fit-powerlaw for Q and U alone"
             )
         used &= np.isfinite(spectrum.i)
-    return used
+    return np.flatnonzero(used)

@@ -1,5 +1,7 @@
 """Channels with no sky in them. Their noise is tiny too, so they would outweigh all the others."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from qufit.arrays import Floats, Mask
@@ -11,7 +13,7 @@ _NEIGHBOURHOOD = 1.25  # in frequency; farther channels may be from another rece
 _ENOUGH = 8
 
 
-def dead_channels(freq_hz: Floats, errors: tuple[Floats, Floats], values: list[Floats]) -> Mask:
+def dead_channels(freq_hz: Floats, errors: tuple[Floats, Floats], values: Iterable[Floats]) -> Mask:
     """For sorted channels, the errors of Q and U, and the Stokes parameters."""
     least = [error.min() for error in errors]
     if min(least) < 0 or all(low >= FAINT * error.max() for low, error in zip(least, errors, strict=True)):

@@ -135,17 +135,11 @@ class Spectrum:
         q, u = _as_floats("q", q, size), _as_floats("u", u, size)
         q_err, u_err = _as_floats("q_err", q_err, size), _as_floats("u_err", u_err, size)
         i = None if i is None else _as_floats("i", i, size)
-        blank = q == 0
-        if blank.any():
-            blank &= (u == 0) if i is None else (u == 0) & ~(np.abs(i) > 0)
-        usable = (q_err != 0) & (u_err != 0) & ~blank
-        for column in (freq, q, u, q_err, u_err):
-            usable &= np.isfinite(column)
-        keep = np.flatnonzero(usable)
-        if not (freq[1:] >= freq[:-1]).all():
+        keep = _usable(np.array([freq, q, u, q_err, u_err]), i)
+        if np.count_nonzero(freq[1:] >= freq[:-1]) < size - 1:
             keep = keep[np.argsort(freq[keep], kind="stable")]
         if keep.size and freq[keep[0]] > 0:
-            stokes = [column[keep] for column in (q, u, i) if column is not None]
+            stokes = (column[keep] for column in (q, u, i) if column is not None)
             dead = dead_channels(freq[keep], (q_err[keep], u_err[keep]), stokes)
             if count := int(np.count_nonzero(dead)):
                 self.origin = self.origin.remarking(
@@ -158,7 +152,7 @@ class Spectrum:
         self.q_err, self.u_err = q_err[keep], u_err[keep]
         self.i = None if i is None else i[keep]
         self.i_err = None if i is None or i_err is None else _as_floats("i_err", i_err, size)[keep]
-        if self.i is not None and self.i_err is not None:
+        if self.i is not None and self.i_err is not None and not _all_set(self.i_err):
             self.i[~(np.isfinite(self.i_err) & (self.i_err != 0))] = np.nan
         self.channel_width_hz = (
             None
@@ -173,13 +167,13 @@ class Spectrum:
 
     def _check_values(self) -> None:
         for name, error in (("Q", self.q_err), ("U", self.u_err), ("I", self.i_err)):
-            if error is not None and (error < 0).any():
+            if error is not None and np.count_nonzero(error < 0):
                 raise DataError(
                     f"the error of {name} is negative at {self.freq_hz[error < 0][0] / 1e6:.6g} MHz; "
                     "check the column order (--columns), and mark flagged channels with NaN or 0"
                 )
         low, high = FREQUENCY_LIMITS_HZ
-        for value in (*self.freq_hz[:1], *self.freq_hz[-1:]):
+        for value in (self.freq_hz.item(0), self.freq_hz.item(-1)) if len(self) else ():
             if not low <= value <= high:
                 raise DataError(
                     f"a frequency of {value:.6g} Hz is outside 1 MHz to 10 THz; "
@@ -196,6 +190,19 @@ class Spectrum:
 
     def __repr__(self) -> str:
         return f"<Spectrum {self.origin.source!r}: {len(self)} channels, {self.n_dropped} dropped>"
+
+
+def _all_set(values: Floats) -> bool:
+    """Whether all are finite and none is zero."""
+    return bool(np.count_nonzero(np.isfinite(values)) == np.count_nonzero(values != 0) == values.size)
+
+
+def _usable(table: Floats, i: Floats | None) -> Indices:
+    """The channels that are not flagged, from rows of frequency, Q, U and their errors."""
+    if _all_set(table):
+        return np.arange(table.shape[1])
+    blank = (table[1:3] == 0).all(axis=0) & (i is None or ~(np.abs(i) > 0))
+    return np.flatnonzero(np.isfinite(table).all(axis=0) & (table[3:] != 0).all(axis=0) & ~blank)
 
 
 def _as_floats(name: str, values: ArrayLike, size: int | None) -> Floats:

@@ -6,8 +6,10 @@ channels. Two models a short distance s apart share a fraction 1 - s^2 of their 
 """
 
 import math
-from collections.abc import Sequence
-from operator import itemgetter
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
+from itertools import accumulate, pairwise
+from operator import add, itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +72,7 @@ class Geometry:
         longest, widest, *_, closest = zip(*largest, strict=True)
         self.scale, self.largest_mirror_correlation = (max(longest), max(widest)), max(closest)
 
-        distance = [integral(widest[: k + 1]) for k in range(count)]
+        distance = [0.0, *accumulate(alpha_step * (a + b) / 2 for a, b in pairwise(widest))]
         rows = math.ceil(distance[-1] / GRID_SPACING)
         inner = (
             np.interp([k * distance[-1] / rows for k in range(rows)], distance, alphas).tolist()
@@ -86,22 +88,24 @@ def _metric(design: Design, alphas: list[float], rm: float) -> Sequence[Sequence
     c is the correlation of lambda^2 with ln nu, and m that of RM with -RM.
     """
     curve, averaging, count = design.curves[0], design.band.averaging, len(alphas)
-    sums, imbalance = np.zeros((count, len(curve.orders))), np.zeros(count, dtype=complex)
+    parts, twisted = [], []
     for start in range(0, design.weight.size, _BLOCK):
         block = slice(start, start + _BLOCK)
         tilt = curve.growth[1][block]
         power = np.empty((count, tilt.size))
-        last = np.multiply(np.exp(2 * alphas[0] * tilt), design.weight[block], out=power[0])
+        last = np.multiply(np.exp(2 * alphas[0] * tilt), design.weight[block], power[0])
         if averaging is not None:
             last *= sinc((rm - averaging.rm) * averaging.width[block]) ** 2
-        ratio = np.exp(2 * (alphas[1] - alphas[0]) * tilt) if count > 1 else 1.0
-        for row in power[1:]:
-            last = np.multiply(last, ratio, row)
-        sums += power @ curve.rate_products[:, block].T
+        if count > 1:
+            ratio = np.exp(2 * (alphas[1] - alphas[0]) * tilt)
+            for row in power[1:]:
+                last = np.multiply(last, ratio, row)
+        parts.append(power.dot(curve.rate_products[:, block].T))
         if design.imbalance is not None:
-            imbalance += power @ (design.imbalance[block] / np.maximum(design.weight[block], 1e-300))
-    pick, metrics = itemgetter(*map(curve.orders.index, orders((0, 1)))), []
-    for moments, skew in zip(sums.tolist(), imbalance.tolist(), strict=True):
+            twisted.append(power @ (design.imbalance[block] / np.maximum(design.weight[block], 1e-300)))
+    skews = reduce(add, twisted).tolist() if twisted else [0.0] * count
+    pick, metrics = _first_two(curve.axes), []
+    for moments, skew in zip(reduce(add, parts).tolist(), skews, strict=True):
         total, x, log, xx, cross, log2 = pick(moments)
         x, log, xx, log2, mirror = x / total, log / total, xx / total, log2 / total, abs(skew) / total
         # The floors are the rounding of these differences, reached when one channel has all the weight.
@@ -110,6 +114,12 @@ def _metric(design: Design, alphas: list[float], rm: float) -> Sequence[Sequence
         correlation = min(abs(cross / total - x * log) / (a * b), 1.0)
         metrics.append((a, b, a * b, a * b * correlation**2, a * mirror, mirror))
     return metrics
+
+
+@cache
+def _first_two(axes: tuple[int, ...]) -> Callable[[list[float]], tuple[float, ...]]:
+    """Picks the moments of the first two parameters from those of all."""
+    return itemgetter(*map(orders(axes).index, orders((0, 1))))
 
 
 def spread_over(segments: Sequence[Range], count: int) -> list[float]:

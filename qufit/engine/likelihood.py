@@ -10,13 +10,15 @@ fall in chi^2 at the best amplitudes. Groups of phase bins share the parameters,
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from qufit.arrays import Complexes
-from qufit.engine.algebra import Vector, dot, solve_positive
-from qufit.engine.amplitudes import Point, any_model, one_exponential
+from qufit.engine.algebra import MOST_IN_LISTS, Vector, dot, solve_positive
+from qufit.engine.amplitudes import Gathered, Point, any_model, one_exponential
 from qufit.engine.design import Design
 
 LONGEST_STEP = 0.5  # in the likelihood's metric
@@ -27,12 +29,18 @@ class Surface:
 
     def __init__(self, design: Design, weighted: Complexes, chi2_null: float, scale: Vector) -> None:
         self.design, self.weighted, self.chi2_null, self.scale = design, weighted, chi2_null, scale
-        self._conjugate = weighted.conj()
-        simple = len(design.curves) == 1 and design.curves[0].is_exponential
-        self._evaluate = one_exponential if simple else any_model
+
+    @cached_property
+    def _evaluate(self) -> Callable[[Vector], Point]:
+        design, conjugate = self.design, self.weighted.conj()
+        if len(design.curves) > 1 or not design.curves[0].is_exponential:
+            return partial(any_model, design, conjugate)
+        if conjugate.ndim == 1 and design.nodes is not None:
+            return Gathered(design, design.nodes, conjugate)
+        return partial(one_exponential, design, conjugate)
 
     def at(self, *at: float) -> Point:
-        return self._evaluate(self.design, self._conjugate, at)
+        return self._evaluate(at)
 
     def steps(self, point: Point, free: list[int]) -> Iterator[Vector]:
         """Newton's, in metric units, for the logarithm of the gain, which is nearer to a parabola."""
@@ -40,8 +48,14 @@ class Surface:
         if not gain > 0:
             return
         slope = [point.gradient[axis] / (gain * unit) for axis, unit in zip(free, scale, strict=True)]
-        own = list(zip(free, slope, scale, strict=True))
-        bend = [[g * h - point.hessian[j][k] / (gain * a * b) for k, h, b in own] for j, g, a in own]
+        bend: Any
+        if len(free) > MOST_IN_LISTS:
+            slopes, units = np.array(slope), np.array(scale)
+            hessian = np.array(point.hessian).take(free, axis=0).take(free, axis=1)
+            bend = slopes * slopes[:, None] - hessian / (gain * units * units[:, None])
+        else:
+            own = list(zip(free, slope, scale, strict=True))
+            bend = [[g * h - point.hessian[j][k] / (gain * a * b) for k, h, b in own] for j, g, a in own]
         step = solve_positive(bend, slope)
         if step is None:  # not yet under the dome: lean towards the gradient
             shift = math.hypot(*slope) / LONGEST_STEP - np.linalg.eigvalsh(bend)[0] + 1e-9

@@ -15,10 +15,11 @@ from qufit.arrays import Complexes, Floats, Range
 from qufit.engine.algebra import Vector
 from qufit.engine.amplitudes import Point
 from qufit.engine.design import Design
+from qufit.engine.fourier import Block
 from qufit.engine.geometry import GRID_SPACING, Geometry
 from qufit.engine.likelihood import Surface
 from qufit.engine.polish import Bounds, climb
-from qufit.engine.transform import Block, Transform
+from qufit.engine.transform import Transform
 from qufit.errors import DataError
 
 # A signal half a cell off in both parameters loses 8% of its gain, and interpolation in RM wins half of that

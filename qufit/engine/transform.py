@@ -1,86 +1,10 @@
 """The sums F, S and D of the likelihood on an even grid of RMs, by non-uniform FFT."""
 
-import threading
-from functools import lru_cache
-from typing import NamedTuple
-
-import finufft
 import numpy as np
 
 from qufit.arrays import Complexes, Floats, Numbers, phasor
 from qufit.engine.design import Design
-
-
-class Block(NamedTuple):
-    """Evenly spaced trial RMs."""
-
-    start: float
-    step: float
-    size: int
-
-    @property
-    def rms(self) -> Floats:
-        return self.start + self.step * np.arange(self.size)
-
-
-class _Plan:
-    def __init__(self, modes: int, transforms: int, tolerance: float, thread: int) -> None:
-        # Long grids spend their time in the FFT, short ones in spreading the channels onto it.
-        oversampling = 1.25 if modes > 4096 and tolerance > 1e-8 else 2.0
-        tolerance = max(tolerance, 2e-15 * modes)  # finufft refuses less than its own rounding
-        self.fft = finufft.Plan(
-            1, (modes,), transforms, eps=tolerance, isign=1, nthreads=1, upsampfac=oversampling
-        )
-        self.modes = modes
-        self._points: tuple[Floats, Block, Complexes] | None = None
-
-    def aim(self, rates: Floats, block: Block) -> Complexes:
-        """Set the points, unless they are the last ones; returns the phasor that centres the block."""
-        if self._points is None or self._points[0] is not rates or self._points[1] != block:
-            turns = rates * (block.step / (2 * np.pi))
-            self.fft.setpts(2 * np.pi * (turns - np.rint(turns)))
-            self._points = rates, block, phasor((block.start + self.modes // 2 * block.step) * rates)
-        return self._points[2]
-
-
-cached_plan = lru_cache(maxsize=16)(_Plan)  # keyed by thread too: a plan holds its points
-
-
-def _modes(size: int) -> int:
-    """Few distinct sizes, so that plans are reused."""
-    granule = 1 << max(4, size.bit_length() - 4)
-    return -(-size // granule) * granule
-
-
-@lru_cache(maxsize=16)
-def _rough_plan(modes: int, transforms: int, thread: int) -> finufft.Plan:
-    return finufft.Plan(
-        1, (modes,), transforms, eps=1e-3, isign=1, nthreads=1, upsampfac=2.0, dtype="complex64"
-    )
-
-
-def rough_sums(rates: Floats, terms: Complexes, block: Block) -> Complexes:
-    """`fourier_sums` for very many rows, in single precision and good to a part in a thousand."""
-    modes, turns = _modes(block.size), rates * (block.step / (2 * np.pi))
-    plan = _rough_plan(modes, terms.size // rates.size, threading.get_ident())
-    plan.setpts((2 * np.pi * (turns - np.rint(turns))).astype(np.float32))
-    centred = terms * phasor((block.start + modes // 2 * block.step) * rates).astype(np.complex64)
-    sums: Complexes = plan.execute(centred.reshape(-1, rates.size)).reshape(*terms.shape[:-1], modes)
-    return sums[..., : block.size]
-
-
-def fourier_sums(rates: Floats, terms: Numbers, block: Block, tolerance: float) -> Complexes:
-    """sum(terms exp(i RM rates)) for each row of `terms`, at each RM of the block."""
-    modes = _modes(block.size)
-    at_once = len(terms) if len(terms) > 6 else 1  # a few rows share the plan of the residuals' one row
-    plan = (cached_plan if modes <= 1 << 17 else _Plan)(modes, at_once, tolerance, threading.get_ident())
-    centred, sums = (
-        np.multiply(terms, plan.aim(rates, block), order="C"),
-        np.empty((len(terms), modes), dtype=complex),
-    )
-    for start in range(0, len(terms), at_once):
-        plan.fft.execute(centred[start : start + at_once], sums[start : start + at_once])
-    return sums[:, : block.size]
+from qufit.engine.fourier import Block, fourier_sums
 
 
 class Transform:
@@ -88,7 +12,7 @@ class Transform:
 
     def __init__(self, design: Design, rows: Floats, tolerance: float) -> None:
         self.design, self.tolerance = design, tolerance
-        self.rates, self.envelopes = -design.curves[0].turning[0], design.curves[0].envelopes(rows)
+        self.rates, self.envelopes = design.curves[0].unwinding, design.curves[0].envelopes(rows)
         if design.band.averaging is not None and design.band.averaging.phase is not None:
             self.envelopes = self.envelopes * phasor(design.band.averaging.phase)
 

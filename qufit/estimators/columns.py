@@ -5,7 +5,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from qufit.band import Averaging
+from qufit.band import SPEED_OF_LIGHT, Averaging
 from qufit.channels import Channels
 from qufit.errors import DataError
 from qufit.estimators.results import FLAGS
@@ -182,18 +182,21 @@ def origin_columns(origin: Origin, options: FitOptions, rm: float, rm_err: float
 def _loses_signal(fit: Fit, rm: float) -> bool:
     """Whether rotation within channels takes much of the amplitude, weighted as the fit weights them."""
     design, channels = fit.problem.design, fit.channels
-    averaging = Averaging(channels.lambda2_width, channels.origin.averaged_rm)
-    if ((rm - averaging.rm) * averaging.width.max()) ** 2 / 6 < MAX_CHANNEL_LOSS:
+    # No channel is wider in lambda^2 than the widest would be at the lowest frequency.
+    lowest, half = channels.freq_hz.item(0), float(channels.width_hz.max()) / 2
+    turn = (rm - channels.origin.averaged_rm) * 4 * SPEED_OF_LIGHT**2 * lowest * half
+    if half < lowest and (turn / (lowest**2 - half**2) ** 2) ** 2 / 6 < MAX_CHANNEL_LOSS:
         return False
+    averaging = Averaging(channels.lambda2_width, channels.origin.averaged_rm)
     power = design.weight * np.exp(2 * fit.point.at[ALPHA] * design.band.log_freq)
     return 1 - float(power @ averaging.left(rm) / power.sum()) > MAX_CHANNEL_LOSS
 
 
 def _few_decide(channels: Channels) -> bool:
     """Whether up to three channels, with under a fifth of the usual error, hold most of the weight."""
-    weight = channels.weight_q + channels.weight_u
-    if 6 * weight.max() < weight.sum():
+    if 12 * channels.heaviest < channels.weights.sum():
         return False
+    weight = channels.weight_q + channels.weight_u
     ordered = np.sort(weight)
     heaviest = ordered[-3:]
     return bool(heaviest[heaviest > 25 * ordered[(weight.size - 1) // 2]].sum() > weight.sum() / 2)

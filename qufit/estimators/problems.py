@@ -34,7 +34,9 @@ def leakage_terms(channels: Channels, *, shaped: bool) -> list[Component]:
 
 
 def powerlaw_problem(channels: Channels) -> Problem:
-    return replace(flat_problem(channels), alpha_bounds=channels.options.alpha_bounds)
+    return Problem(
+        channels, one_rm(channels, *leakage_terms(channels, shaped=False)), channels.options.alpha_bounds
+    )
 
 
 def flat_problem(channels: Channels) -> Problem:

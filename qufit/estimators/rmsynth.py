@@ -9,7 +9,8 @@ import numpy as np
 from qufit import band
 from qufit.arrays import Complexes, Floats, phasor
 from qufit.engine.amplitudes import solve
-from qufit.engine.transform import Block, Transform, fourier_sums
+from qufit.engine.fourier import Block, fourier_sums
+from qufit.engine.transform import Transform
 from qufit.errors import DataError, OptionError
 from qufit.estimators.columns import peak_flags, shared_columns, uncertainty_given
 from qufit.estimators.problems import powerlaw_fit, template_fit, weak_problem

@@ -5,9 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qufit.arrays import Complexes, Floats, Numbers, phasor
+from qufit.arrays import Complexes, Floats, Numbers, paired, phasor
 from qufit.band import Averaging, Band, sinc, sinc_derivatives
 from qufit.models.model import Component, Exponential, Factor
+
+# The mean over t of t^power exp(-x t), as a series in -x.
+_SERIES = np.array([[1 / (math.factorial(k) * (power + k + 1)) for k in range(5)] for power in range(3)])
 
 
 class Rotation(Exponential):
@@ -42,17 +45,15 @@ class Slab(Factor):
         return sinc(math.sqrt(values[0]) * band.lambda2)
 
     def derivatives(self, band: Band, *values: float) -> Sequence[Numbers]:
-        lambda4, value = band.lambda2**2, self.value(band, *values)
-        square = values[0] * lambda4
-        small = square < 1e-2
-        divisor = np.where(small, 1.0, square)
-        first = np.where(
-            small,
-            square * (1 / 60 - square / 1680) - 1 / 6,
-            (np.cos(np.sqrt(square)) - value) / (2 * divisor),
-        )
-        second = np.where(small, 1 / 60 - square / 840, -(value / 4 + 1.5 * first) / divisor)
-        return value, lambda4 * first, lambda4**2 * second
+        lambda2 = band.lambda2
+        lambda4, turn = lambda2 * lambda2, math.sqrt(values[0]) * lambda2 + 1e-50
+        value, square = np.sin(turn) / turn, turn * turn
+        first = (np.cos(turn) - value) / (2 * square)
+        second = (value + 6 * first) / (-4 * square)
+        if square.min() < 1e-2:
+            own = square[small := square < 1e-2]
+            first[small], second[small] = own * (1 / 60 - own / 1680) - 1 / 6, 1 / 60 - own / 840
+        return value, lambda4 * first, lambda4 * lambda4 * second
 
 
 class Internal(Factor):
@@ -66,28 +67,29 @@ class Internal(Factor):
 
     def derivatives(self, band: Band, *values: float) -> Sequence[Numbers]:
         mean, first, second = self._moments(band, *values, count=3)
-        fade, turn = -2 * band.lambda2**2, 2j * band.lambda2
+        turn, half = 2j * band.lambda2, 0.5 * first
+        square, off_centre = turn * turn, first - 0.5 * mean
+        fade, later = 0.5 * square, second - half
         return (
-            *(mean, fade * first, turn * (first - mean / 2)),
-            *(fade**2 * second, fade * turn * (second - first / 2), turn**2 * (second - first + mean / 4)),
+            *(mean, fade * first, turn * off_centre),
+            *(fade * fade * second, fade * turn * later, square * (later - 0.5 * off_centre)),
         )
 
     @staticmethod
     def _moments(band: Band, *values: float, count: int) -> list[Complexes]:
         """The same mean with 1, t and t^2 in it."""
-        sigma2, delta = values
-        centre = phasor(-delta * band.lambda2)
-        rate = 2 * band.lambda2 * (sigma2 * band.lambda2 - 1j * delta)
-        far, small = np.exp(-rate.real) * centre.conj() ** 2, np.abs(rate) < 0.02
-        inverse, moments = 1 / np.where(small, 1.0, rate), []
-        moment = (1 - far) * inverse
-        for power in range(count):
-            moment = (power * moment - far) * inverse if power else moment
-            if small.any():
-                moment[small] = sum(
-                    (-rate[small]) ** k / (math.factorial(k) * (power + k + 1)) for k in range(5)
-                )
-            moments.append(moment * centre)
+        (sigma2, delta), lambda2 = values, band.lambda2
+        phase, faded = -delta * lambda2, 2 * sigma2 * lambda2 * lambda2
+        near, rate = phasor(phase), paired(faded, 2 * phase).view(complex)
+        far, shortest = np.exp(-faded) * near.conj(), float(lambda2.min())
+        small = np.abs(rate) < 0.02 if 2 * shortest * math.hypot(sigma2 * shortest, delta) < 0.02 else None
+        inverse = 1 / (rate if small is None else np.where(small, 1.0, rate))
+        moments = [(near - far) * inverse]
+        for power in range(1, count):
+            moments.append((power * moments[-1] - far) * inverse)
+        if small is not None:
+            for moment, series in zip(moments, _SERIES @ np.vander(-rate[small], 5, True).T, strict=False):
+                moment[small] = series * near[small]
         return moments
 
 

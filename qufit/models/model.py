@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from qufit.arrays import Complexes, Floats, Numbers, phasor
+from qufit.arrays import Complexes, Floats, Indices, Numbers, phasor
 from qufit.band import Band
 
 Order = tuple[int, ...]  # a derivative: () is the value, (j,) is by parameter j, (j, k) by j and k, j <= k
@@ -83,6 +83,17 @@ def _product_rule(axes: tuple[int, ...], own: tuple[int, ...]) -> list[tuple[int
     ]
 
 
+@cache
+def _own_orders(axes: tuple[int, ...], own: tuple[int, ...]) -> Indices:
+    """For each row of (f g), the row of a factor g that alone depends on `own`."""
+    return np.array([orders(own).index(tuple(k for k in order if k in own)) for order in orders(axes)])
+
+
+@cache
+def _units(axes: tuple[int, ...], turning: tuple[int, ...]) -> list[complex]:
+    return [1j ** sum(axis in turning for axis in order) for order in orders(axes)]
+
+
 class Curve:
     """One component of unit amplitude, in one band."""
 
@@ -101,16 +112,32 @@ class Curve:
                 self._others.append((factor, axes))
         self.axes = tuple(sorted(used))
         self.orders = orders(self.axes)
-        self.units = [1j ** sum(axis in self.turning for axis in order) for order in self.orders]
+        self.units = _units(self.axes, tuple(self.turning))
         self.is_exponential = not self._others
+        # A factor whose parameters are its own needs no product rule: each row takes one of its derivatives.
+        uses = [*self.growth, *self.turning, *(axis for _, axes in self._others for axis in axes)]
+        self._own = {
+            axis for _, axes in self._others if all(uses.count(k) == 1 for k in axes) for axis in axes
+        }
+
+    @cached_property
+    def unwinding(self) -> Floats:
+        """Minus the rate of the first parameter, with which a transform takes the turning out."""
+        return -self.turning[0]
 
     @cached_property
     def rate_products(self) -> Floats:
         """What each derivative multiplies the exponentials by, apart from `units`."""
-        rates, products = self.growth | self.turning, np.ones((len(self.orders), self.band.x.size))
+        rates = self.growth | self.turning | dict.fromkeys(self._own, 1.0)
+        products = np.ones((len(self.orders), self.band.x.size))
         for row, order in enumerate(self.orders[1:], start=1):
             np.multiply(products[self.orders.index(order[:-1])], rates.get(order[-1], 0.0), out=products[row])
         return products
+
+    @cached_property
+    def _multipliers(self) -> Complexes:
+        rows: Complexes = self.rate_products * np.array(self.units, dtype=complex)[:, None]
+        return rows
 
     def exponentials(self, at: Sequence[float]) -> tuple[Complexes, Floats | float]:
         """Their product, and its size."""
@@ -142,10 +169,12 @@ class Curve:
 
     def derivatives(self, at: Sequence[float]) -> Complexes:
         """A row for each of `orders`."""
-        rows = self.rate_products * self.exponentials(at)[0]
-        rows *= np.array(self.units)[:, None]
+        rows = self._multipliers * self.exponentials(at)[0]
         for factor, axes in self._others:
             own = factor.derivatives(self.band, *(at[axis] for axis in axes))
+            if self._own.issuperset(axes):
+                rows *= np.array(own, dtype=complex).take(_own_orders(self.axes, axes), axis=0)
+                continue
             before, rows = rows, rows * own[0]
             for target, source, index in _product_rule(self.axes, axes):
                 rows[target] += before[source] * own[index]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qufit.arrays import Complexes, Floats, phasor
-from qufit.engine.transform import Block, fourier_sums
+from qufit.engine.fourier import Block, fourier_sums
 from qufit.statistics.fitting import Fit
 
 _MOST_STEPS = 5000

@@ -14,7 +14,9 @@ _NORMAL = NormalDist()
 def log_sum(logs: Iterable[float]) -> float:
     values = list(logs)
     top = max(values)
-    return top if math.isinf(top) else top + math.log(sum(math.exp(value - top) for value in values))
+    if len(values) == 1 or math.isinf(top):
+        return top
+    return top + math.log(sum([math.exp(value - top) for value in values]))
 
 
 def log_two_sided_normal(sigma: float) -> float:
@@ -50,6 +52,8 @@ def log_beta_step(k: int, n: int, odds: float) -> float:
 def log_chi2_survival(dof: int, value: float) -> float:
     if value <= 0:
         return 0.0
+    if dof == 4:  # the commonest
+        return min(math.log1p(value / 2) - value / 2, 0.0)
     steps = [log_chi2_step(k, value) for k in range(dof % 2, dof, 2)]
     if dof % 2:
         steps.append(log_two_sided_normal(math.sqrt(value)))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qufit.arrays import Complexes, Floats, Numbers, Range
+from qufit.arrays import Complexes, Floats, Numbers, Range, paired, scaled_parts
 from qufit.band import Band
 from qufit.channels import Channels
 from qufit.engine.design import Design
@@ -85,9 +85,8 @@ class Problem:
         """The same RMs at one spectral index."""
         if not self.free[ALPHA]:
             return self.grid
-        return Grid(
-            self.design, self.grid.region._replace(second=(alpha, alpha)), self.channels.max_trial_rms
-        )
+        region = Region(self.channels.rm_segments, (alpha, alpha), self.further)
+        return Grid(self.design, region, self.channels.max_trial_rms)
 
     def shaped(self, pol: Complexes) -> Complexes:
         return pol if self.template is None else pol * self.template
@@ -98,9 +97,11 @@ class Problem:
             return 1.0 if self.template is None else channels.i
         return np.interp(channels.freq_hz, self.channels.freq_hz, self.template)
 
+    def weigh(self, pol: Complexes) -> Complexes:
+        return scaled_parts(pol, self.channels.weights if self.weights is None else paired(*self.weights))
+
     def surface(self, pol: Complexes) -> Surface:
-        weighted, (weight_q, weight_u) = np.empty_like(pol), self.qu_weights
-        weighted.real, weighted.imag = pol.real * weight_q, pol.imag * weight_u
+        weighted = self.weigh(pol)
         return Surface(
             self.design, self.shaped(weighted), float(np.vdot(pol, weighted).real), self.grid.scale
         )
@@ -162,11 +163,10 @@ class Fit:
         self.peak = self.point, self.bounds = peak or self.search.best()
         self.n_amplitudes = 2 * self.point.amplitude.size
         self.n_parameters = self.n_amplitudes + sum(problem.free)
-        curve = (self.point.amplitude @ self.point.values).reshape(pol.shape)
+        curve = self.point.amplitude.dot(self.point.values).reshape(pol.shape)
         self.residual = residual = pol - problem.shaped(curve)
         # From the residuals: the difference of chi^2_0 and the gain is all rounding for a bright source.
-        (weight_q, weight_u), penalty = problem.qu_weights, problem.penalty
-        chi2 = float((residual.real**2 @ weight_q + residual.imag**2 @ weight_u).sum())
+        chi2, penalty = float(np.vdot(residual, problem.weigh(residual)).real), problem.penalty
         if penalty is not None:
             chi2 += max(float(np.abs(curve) ** 2 @ penalty[0] + (curve**2 @ penalty[1]).real), 0)
         self.chi2 = max(chi2, _ROUNDING * self.surface.chi2_null, 1e-300)
@@ -204,7 +204,8 @@ class Fit:
     def source(self) -> Complexes:
         """(group, channel), before any template."""
         own = slice(self.problem.n_sources)
-        return self.point.amplitude[:, own] @ self.point.values[own]
+        source: Complexes = self.point.amplitude[:, own].dot(self.point.values[own])
+        return source
 
     @cached_property
     def turn(self) -> Complexes:
@@ -214,9 +215,13 @@ class Fit:
         return turn
 
     @cached_property
+    def white_residual(self) -> Complexes:
+        return self.channels.whiten(self.residual)
+
+    @cached_property
     def turned_residual(self) -> Complexes:
         """Whitened, with the part along the source real and the part across it imaginary."""
-        return self.channels.whiten(self.residual) * self.turn.conj()
+        return self.white_residual * self.turn.conj()
 
     @cached_property
     def across(self) -> float:

@@ -52,6 +52,7 @@ class Uncertainty:
         # nothing to its curvature. That widens the parameters by the total power over the signal's.
         signal = 1 - 2 * (fit.channels.n_groups - 1) * noise.variance / max(fit.gain, 1e-300)
         self.variance = noise.variance / (1.0 if self.robust else max(signal, 0.1))
+        self._slopes = self.point.amplitude_slopes.reshape(len(self.point.at), -1)
         self._plain = self.covariance = self._covariance()
         self.widening = [1.0] * len(self.point.at)  # of each variance, by the sandwich
         if self.robust:
@@ -118,7 +119,7 @@ class Uncertainty:
 
     def err_at_fixed_peak(self, quantity: Quantity) -> float:
         """The paper's error, which holds the parameters at their best values with eta at its own."""
-        return self.fit.noise.eta * math.sqrt(self._amplitude_variance(quantity))
+        return self.fit.noise.eta * math.sqrt(self._amplitude_moments(quantity)[0])
 
     def err(self, quantity: Quantity) -> float:
         return self.one_sigma * math.sqrt(self._moments(quantity)[0])
@@ -139,20 +140,21 @@ class Uncertainty:
         down, up = sorted(slope * (end - self.point.at[axis]) for end in self.ends(axis))
         return self.one_sigma * math.sqrt(variance), math.hypot(down, rest), math.hypot(up, rest)
 
-    def _amplitude_variance(self, quantity: Quantity) -> float:
+    def _amplitude_moments(self, quantity: Quantity) -> tuple[float, list[float]]:
+        """Its variance for unit noise and fixed parameters, and its slope in each as the amplitudes follow."""
         by_amplitude = quantity.by_amplitude.view(float)
-        return max(float(np.vdot(by_amplitude, by_amplitude.dot(self.point.amplitude_covariance))), 0.0)
+        variance = float(np.vdot(by_amplitude, by_amplitude.dot(self.point.amplitude_covariance)))
+        return max(variance, 0.0), self._slopes.dot(by_amplitude.ravel()).tolist()
 
     def _moments(self, quantity: Quantity) -> tuple[float, Vector]:
         """A quantity's variance, and its covariances with the parameters."""
-        slopes = self.point.amplitude_slopes
-        total = slopes.reshape(len(slopes), -1).dot(quantity.by_amplitude.view(float).ravel()).tolist()
+        fixed, total = self._amplitude_moments(quantity)
         for axis, direct in quantity.by_parameter.items():
             total[axis] += direct
         covariances = [dot(row, total) for row in self._plain]
         if self.robust:
             return self._sandwich(quantity, covariances), covariances
-        variance = self.fit.noise.variance * self._amplitude_variance(quantity) + dot(total, covariances)
+        variance = self.fit.noise.variance * fixed + dot(total, covariances)
         return max(variance, 0.0), covariances
 
     @cached_property

@@ -1,5 +1,7 @@
 """Stokes I that an instrument leaks into Q and U: a constant complex fraction of it, at RM 0."""
 
+import math
+
 import numpy as np
 
 from qufit.statistics.fitting import Fit
@@ -27,7 +29,9 @@ def could_be_leakage(fit: Fit, rm: float, rm_err: float) -> bool:
     channels = fit.channels
     if channels.stokes_i is None:
         return False
-    i, pol = np.where(np.isfinite(channels.i), channels.i, 0.0), channels.pol.reshape(-1, channels.size)
+    i, pol = channels.i, channels.pol.reshape(-1, channels.size)
+    if not math.isfinite(i.dot(i)):
+        i = np.where(np.isfinite(i), i, 0.0)
     weighted_q, weighted_u = i * channels.weight_q, i * channels.weight_u
     norm_q, norm_u = float(weighted_q.dot(i)) + 1e-300, float(weighted_u.dot(i)) + 1e-300
     q, u = pol.real.dot(weighted_q) / norm_q, pol.imag.dot(weighted_u) / norm_u

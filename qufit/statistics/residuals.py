@@ -39,7 +39,7 @@ def examine(fit: Fit, problem: Problem | None = None, residual: Complexes | None
         )
     turned = fit.turned_residual if residual is None else channels.whiten(residual) * fit.turn.conj()
     surface = problem.surface(fit.residual if residual is None else residual)
-    if not min(surface.chi2_null, fit.chi2) > 1e-18 * channels.chi2(channels.pol):
+    if not min(surface.chi2_null, fit.chi2) > 1e-18 * channels.chi2_null:
         return Misfit(0.0)  # noise-free data leave only rounding
     grid = problem.grid_at(fit.point.at[ALPHA])
     channels = less_wide_correlation(fit)

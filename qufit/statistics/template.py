@@ -70,11 +70,13 @@ def _smoothings(channels: Channels, variance: Floats) -> tuple[Floats, Floats, F
     """For Gaussians of many widths: the weighted mean of I, its variance, and its covariance with I itself."""
     size = channels.size
     widths = np.append(0.1, np.geomspace(0.6, size / 4, 2 + round(2 * math.log2(size / 2))))
-    lags = np.minimum(np.arange(2 * size), np.arange(2 * size, 0, -1))
+    granule = 1 << size.bit_length() - 2
+    length = -(-2 * size // granule) * granule  # with only small factors, for the FFT
+    lags = np.minimum(np.arange(length), np.arange(length, 0, -1))
     kernels = np.exp(-((lags / widths[:, None]) ** 2) / 2)
     unit = float(np.median(variance))
     weight = np.clip(unit / variance, 1e-6, 1e3)  # within what the FFT's rounding allows
-    given = np.fft.rfft([weight, weight * channels.i, weight**2 * variance], 2 * size)
+    given = np.fft.rfft([weight, weight * channels.i, weight**2 * variance], length)
     plain, squared = np.fft.rfft([kernels, kernels**2]).real
     norm, total, spread = np.fft.irfft([plain * given[0], plain * given[1], squared * given[2]])[..., :size]
     own, both = (

@@ -1,20 +1,15 @@
-"""The likelihood around many peaks at once: their polish, and the ends of their profile intervals.
+"""Many peaks at once, from their `Nodes`: their polish, and the ends of their profile intervals."""
 
-Near a peak, the model changes by a smooth factor across the band. So a peak's channels are first gathered onto a few
-Chebyshev nodes, from which every sum follows to rounding, ten times faster.
-"""
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from qufit.arrays import Complexes, Floats, Indices, Mask, phasor
-from qufit.engine.amplitudes import from_moments, solve
+from qufit.engine.amplitudes import from_nodes, solve
 from qufit.engine.likelihood import LONGEST_STEP
+from qufit.engine.nodes import REACH, Nodes
 from qufit.engine.stacked.search import Designs, Grids, interpolated
-
-_NODES = 24
-_REACH = 9.0  # the most that the factor may change, in radians and e-folds across the band, at its steepest
+from qufit.models.model import Curve
 
 
 class Points(NamedTuple):
@@ -36,25 +31,13 @@ class Points(NamedTuple):
             own[..., where] = theirs
 
 
-class Nodes:
-    """Where a band's channels are gathered."""
+class Lattice(Nodes):
+    """With RMs at which to gather. There, each phasor is the product of two that are shared by many peaks."""
 
-    def __init__(self, designs: Designs) -> None:
-        curve = designs.curve
-        tilt, band = curve.growth[1], curve.band
-        middle, half = (tilt[0] + tilt[-1]) / 2, (tilt[-1] - tilt[0]) / 2
-        places = np.polynomial.chebyshev.chebpts1(_NODES)
-        basis = np.polynomial.chebyshev.chebvander
-        self.gather = basis((tilt - middle) / half, _NODES - 1) @ np.linalg.inv(basis(places, _NODES - 1))
-        self.tilt = middle + half * places
-        self.turn = 2 * (band.lambda2[0] * np.exp(-2 * (self.tilt - tilt[0])) - band.lambda2_centre)
-        rates = (self.turn, self.tilt)
-        self.products = np.array(
-            [np.prod([np.ones(_NODES), *(rates[k] for k in order)], axis=0) for order in curve.orders]
-        )
-        self.steepest = np.array([8 * half * band.lambda2[0], 2 * half])
-        self.lattice = 2 / self.steepest[0]
-        self.fine = phasor(self.lattice * np.arange(32)[:, None] * curve.turning[0])
+    def __init__(self, curve: Curve) -> None:
+        super().__init__(curve)
+        self.gather, self.step = self.matrix(), 2 / self.steepest[0]
+        self.fine = phasor(self.step * np.arange(32)[:, None] * curve.turning[0])
 
 
 class Surfaces:
@@ -68,25 +51,27 @@ class Surfaces:
         scale: Floats,
         owner: Indices,
         centre: Floats,
-        nodes: Nodes,
+        nodes: Lattice,
     ) -> None:
         """`noise` is each spectrum's chi^2 with no model, and its number of data."""
         self.curve, self.nodes, self.scale, self._near = designs.curve, nodes, scale[:, owner], centre
         self.chi2_null, self.n_data = noise[0][owner], noise[1][owner]
         self.ordinary = np.ones(owner.size, dtype=bool)
-        # At RMs on a lattice, each phasor is the product of two that are shared by many peaks.
-        steps = np.rint(centre[0] / nodes.lattice).astype(int)
-        self.centre = np.array([steps * nodes.lattice, centre[1]])
+        steps = np.rint(centre[0] / nodes.step).astype(int)
+        self.centre = np.array([steps * nodes.step, centre[1]])
         coarse, which = np.unique(steps >> 5, return_inverse=True)
-        size = np.exp(centre[1, :, None] * self.curve.growth[1])
-        value = phasor(32 * nodes.lattice * coarse[:, None] * self.curve.turning[0], 1.0)[which]
+        alphas, row = np.unique(centre[1], return_inverse=True)
+        size = np.exp(alphas[:, None] * self.curve.growth[1])[row]
+        value = phasor(32 * nodes.step * coarse[:, None] * self.curve.turning[0], 1.0)[which]
         value *= nodes.fine[steps & 31]
         value *= size
-        self._sums = self._gathered(weighted.conj()[owner] * value)
-        self._norms = (designs.weight[owner] * size * size) @ nodes.gather
         self._skews = (
             None if designs.imbalance is None else self._gathered(designs.imbalance[owner] * value * value)
         )
+        value *= weighted.conj()[owner]
+        size *= size
+        size *= designs.weight[owner]
+        self._sums, self._norms = self._gathered(value), size @ nodes.gather
 
     def _gathered(self, terms: Complexes) -> Complexes:
         gathered: Complexes = terms @ self.nodes.gather.astype(complex)
@@ -94,9 +79,8 @@ class Surfaces:
 
     def at(self, which: Indices, at: Floats) -> Points:
         nodes, offset = self.nodes, at - self.centre[:, which]
-        self.ordinary[which[nodes.steepest @ np.abs(offset) * (1 if self._skews is None else 2) > _REACH]] = (
-            False
-        )
+        reach = REACH if self._skews is None else REACH / 2
+        self.ordinary[which[np.dot(nodes.steepest, np.abs(offset)) > reach]] = False
         size = np.exp(offset[1, :, None] * nodes.tilt)
         value, products = phasor(offset[0, :, None] * nodes.turn, size), nodes.products
         sums, norms = (
@@ -104,7 +88,7 @@ class Surfaces:
             products @ (self._norms[which] * size * size).T,
         )
         skews = [] if self._skews is None else list(products @ (self._skews[which] * value * value).T)
-        gain, gradient, hessian, solved = from_moments(self.curve, sums, norms, skews, _same)
+        gain, gradient, hessian, solved = from_nodes(self.curve, sums, norms, skews)
         skew = skews[0] if skews else np.zeros(gain.size, dtype=complex)
         return Points(at, gain, np.array(gradient), np.array(hessian), np.array(solved), norms, skew)
 
@@ -242,10 +226,6 @@ class Surfaces:
             top = self.climb(which[far], points.take(far), bounds[..., far])
             gain[far], slopes[:, far], at[:, far] = top.gain, top.gradient, top.at
         return gain, slopes, at
-
-
-def _same(values: Any) -> Any:
-    return values
 
 
 def movable(points: Points, bounds: Floats) -> Mask:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qufit.arrays import Complexes, Floats, Indices, Mask, Range
+from qufit.engine.fourier import Block, rough_sums
 from qufit.engine.geometry import GRID_SPACING
 from qufit.engine.search import GRID_LOSS
-from qufit.engine.transform import Block, rough_sums
 from qufit.models.model import Curve
 
 _COARSER = 1.35  # in RM than the finest grid of its own; interpolation then errs by under 3%

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from qufit.arrays import Floats
-from qufit.engine.transform import Block, fourier_sums
+from qufit.engine.fourier import Block, fourier_sums
 from qufit.estimators.results import FitResult
 from qufit.report.plots.figure import (
     BLUE,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qufit.engine.transform import Block
+from qufit.engine.fourier import Block
 from qufit.report.plots.figure import BLUE, GREEN, GREY, ORANGE, RED, RM_LABEL, legend
 from qufit.statistics.clean import Cleaned
 from qufit.statistics.distributions import gaussian_sigma

@@ -10,11 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from qufit.arrays import Complexes, Floats, Indices, Mask, Numbers, Range
-from qufit.channels import Channels, Correlation
+from qufit.channels import MAX_LAG, Channels, Correlation
 from qufit.engine.geometry import spread_over
 from qufit.engine.search import Grid
 
-MAX_LAG = 16
 SIGMA = 3.0
 _LEAST_EXCESS = 0.1  # less cannot be measured
 
@@ -23,14 +22,6 @@ def is_correlated(white: Complexes) -> bool:
     """Whether neighbouring channels, with noise of one level, refute independence."""
     product = np.vdot(white[..., 1:], white[..., :-1]).real / (np.vdot(white, white).real + 1e-300)
     return bool(abs(product) * math.sqrt(2 * white.size) > SIGMA)
-
-
-def _places(channels: Channels) -> Indices:
-    """Each channel's place in a row of evenly spaced ones, with long gaps cut short."""
-    spacing = np.diff(channels.freq_hz)
-    padded = np.pad(np.where(spacing > 0, spacing, np.inf), 4, constant_values=np.inf)
-    nearest = np.min([padded[shift : shift + spacing.size] for shift in range(9)], axis=0)
-    return np.append(0, np.cumsum(np.clip(np.rint(spacing / nearest), 1, MAX_LAG + 1))).astype(int)
 
 
 def _lagged(values: Numbers, places: Indices, lags: int) -> Floats:
@@ -48,7 +39,7 @@ def measure(
 
     Give `turn` if the residuals hold only their part across a model that points that way in each channel.
     """
-    places, most = _places(channels)[kept], lags or min(MAX_LAG, 1 + int(kept.sum()) // 16)
+    places, most = channels.places[kept], lags or min(MAX_LAG, 1 + int(kept.sum()) // 16)
     pairs = _lagged(np.ones(places.size), places, most)
     samples = 2 * channels.n_groups * pairs
     if turn is not None:  # the parts of two channels overlap as the square of the cosine between them
@@ -72,14 +63,14 @@ def excess_of(channels: Channels, influence: Complexes) -> float:
     if channels.found.correlation is None:
         return 1.0
     rho = channels.found.correlation.rho
-    sums = _lagged(influence, _places(channels), len(rho))
+    sums = _lagged(influence, channels.places, len(rho))
     return max(1 + 2 * float(sums[1:] @ rho) / (sums[0] + 1e-300), _LEAST_EXCESS)
 
 
 def excess_over(channels: Channels, grid: Grid, segments: Sequence[Range]) -> tuple[Floats, Floats]:
     """The excess at evenly spread (row, RM) of a grid, and the share of its trials that each row has."""
     assert channels.found.correlation is not None
-    rho, places, x = channels.found.correlation.rho, _places(channels), grid.design.band.x
+    rho, places, x = channels.found.correlation.rho, channels.places, grid.design.band.x
     starts = np.arange(min(16, channels.size)) * channels.size // min(16, channels.size)
     power = np.add.reduceat(np.abs(grid.transform.envelopes) ** 2 * grid.design.weight, starts, axis=1)
     power /= power.sum(axis=1, keepdims=True)
@@ -87,16 +78,16 @@ def excess_over(channels: Channels, grid: Grid, segments: Sequence[Range]) -> tu
     step = np.minimum.reduceat(np.append(steps, steps[-1]), starts)  # in lambda^2; gaps would raise a mean
     step = (step + np.append(steps[0], step[:-1]).clip(step, 2 * step)) / 2
     rms = spread_over(segments, 129)
-    cosines = np.cos(2 * np.multiply.outer(np.outer(step, rms), np.arange(1, len(rho) + 1)))
+    cosines = np.polynomial.chebyshev.chebval(np.cos(2 * np.outer(step, rms)), (0.0, *rho))  # over the lags
     width = np.sqrt(np.maximum(power @ x[starts] ** 2 - (power @ x[starts]) ** 2, 0)) + 1e-100
-    return np.maximum(1 + 2 * power @ (cosines @ rho), _LEAST_EXCESS), width / width.sum()
+    return np.maximum(1 + 2 * power @ cosines, _LEAST_EXCESS), width / width.sum()
 
 
-def draw(channels: Channels, rng: np.random.Generator) -> Floats:
+def draw(channels: Channels, rng: "np.random.Generator") -> Floats:
     """Unit noise in Q and in U, correlated as the channels' own is."""
     if channels.found.correlation is None:
         return rng.standard_normal((2, *channels.pol.shape))
-    rho, places = channels.found.correlation.rho, _places(channels)
+    rho, places = channels.found.correlation.rho, channels.places
     size = int(places[-1]) + 2 * MAX_LAG
     spectrum = np.maximum(np.fft.rfft([1.0, *(2 * np.array(rho))], size).real, 0)
     white = np.fft.rfft(rng.standard_normal((2, *channels.pol.shape[:-1], size)))

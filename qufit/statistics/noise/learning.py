@@ -82,7 +82,7 @@ def _is_suspect(fit: Fit) -> bool:
     channels = fit.channels
     if fit.chi2 < 1e-18 * fit.surface.chi2_null:
         return False  # noise-free data leave only rounding
-    white = channels.whiten(fit.residual)
+    white = fit.white_residual
     power, dof = mean_power(white), 2 * channels.n_groups
     top, rest_dof = float(power.max()), dof * (channels.size - 1) - fit.n_parameters
     limit = first_limit(channels.size, dof, 1 / (1 / error_dof(channels) + 1 / rest_dof))

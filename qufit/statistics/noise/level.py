@@ -1,6 +1,7 @@
 """A noise level that varies smoothly across the band. `power` is each channel's mean square over `dof` numbers."""
 
 from functools import lru_cache
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -31,9 +32,10 @@ def is_uneven(power: Floats, dof: float) -> bool:
     """Whether a flat level is refuted. The cube root of a mean square is close to Gaussian."""
     starts, counts, basis = bins(power.size)
     means = np.add.reduceat(power, starts) / counts
-    terms = np.cbrt(means * (means.size / means.sum())).dot(basis)[1:]
-    chi2 = np.cumsum(terms * terms).tolist()
-    variance = 2 * means.size / (9 * dof * power.size)
+    chi2 = [
+        *accumulate(term * term for term in np.cbrt(means).dot(basis)[1 : 1 + _TESTED_DEGREES[-1]].tolist())
+    ]
+    variance = 2 * means.size / (9 * dof * power.size) * (sum(means.tolist()) / means.size) ** (2 / 3)
     return any(chi2[degree - 1] > variance * most for degree, most in limits(len(chi2)))
 
 

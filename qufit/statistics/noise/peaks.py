@@ -6,7 +6,7 @@ A source is a narrow peak in RM, while the power of any noise varies slowly with
 import numpy as np
 
 from qufit.arrays import Complexes, Floats, phasor
-from qufit.engine.transform import Block, fourier_sums
+from qufit.engine.fourier import Block, fourier_sums
 
 _CONTRAST = 18.0  # of a peak over the median around it, which for noise is a chi^2 of 25
 _EAGER_CONTRAST = 13.0

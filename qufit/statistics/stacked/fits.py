@@ -8,7 +8,7 @@ import numpy as np
 from qufit.arrays import Complexes, Floats, Indices, Mask, Range
 from qufit.band import SPEED_OF_LIGHT
 from qufit.engine.amplitudes import solve
-from qufit.engine.stacked.peaks import Nodes, Surfaces, solve_free
+from qufit.engine.stacked.peaks import Lattice, Surfaces, solve_free
 from qufit.engine.stacked.search import Designs, Grids
 from qufit.options import ONE_SIGMA, FitOptions
 from qufit.statistics.distributions import gaussian_sigma, interval_factor
@@ -38,8 +38,8 @@ class Fits:
             [designs.segments.T, np.repeat(np.array(alphas)[:, None], len(pol), axis=1)], axis=1
         )
         self.grids = Grids(designs, alphas)
-        self.ordinary = self.grids.ordinary.copy()
-        self._nodes = Nodes(designs)
+        self.ordinary = self.grids.ordinary & Lattice.suit(designs.curve)
+        self._nodes = Lattice(designs.curve)
         self._search()
         self.chi2 = np.maximum(self.chi2_null - self.top.gain, 1e-300)
         self.ordinary = self.settled() & (self.chi2 > _CLEAR * self.chi2_null)
