@@ -41,8 +41,8 @@ def fits(scripts):
                 "RM-Tools": run_peer(scripts, "RM-Tools", mocks, rm_range[1])[2][1:],
                 "RM-Tools with I": run_peer(scripts, "RM-Tools", mocks, rm_range[1], stokes_i=True)[2][1:],
                 "rm-lite": run_peer(scripts, "rm-lite", mocks, rm_range[1])[2][1:],
-                "fit_powerlaw": [cold_fit(fit_powerlaw, mock, rm_range=rm_range) for mock in mocks * 5],
-                "fit_scaled_i": [cold_fit(fit_scaled_i, mock, rm_range=rm_range) for mock in mocks * 5],
+                "fit_powerlaw": [cold_fit(fit_powerlaw, mock, rm_range=rm_range) for mock in mocks * 20],
+                "fit_scaled_i": [cold_fit(fit_scaled_i, mock, rm_range=rm_range) for mock in mocks * 20],
                 "simulate, a trial": [seconds(simulate, band=band, trials=100) / 400],
             }
             for _ in range(ROUNDS)

@@ -56,10 +56,10 @@ def survey(scripts):
 def sharing(_):
     base = None
     with tempfile.TemporaryDirectory() as folder:
-        for count in (10_000, 100_000):
+        for count, rounds in ((10_000, 9), (100_000, ROUNDS)):
             command = [*_CALL, write_survey(Path(folder, "survey.fits"), count)]
             one, two = np.median(
-                [[_run([*command, "-j", jobs], folder) for jobs in "12"] for _ in range(ROUNDS)], axis=0
+                [[_run([*command, "-j", jobs], folder) for jobs in "12"] for _ in range(rounds)], axis=0
             )
             base = base or one
             yield {
@@ -79,7 +79,6 @@ def small_archive(_):
             "a table": [*_CALL, "a.txt"],
             "an archive": [*_CALL, "a.ar"],
             "importing numpy": [PROGRAM[0], "-c", "import numpy"],
-            "importing astropy's FITS reader": [PROGRAM[0], "-c", "import astropy.io.fits"],
         }
         times = np.median(
             [[_run(command, folder) for command in commands.values()] for _ in range(9)], axis=0
