@@ -135,7 +135,10 @@ class BinaryTable:
 
     @classmethod
     def of(cls, hdu: Hdu) -> "BinaryTable":
+        """Damage is refused, not worked round: a column that went unseen could hold a correction or the weights."""
         header, fields, types = hdu.header, [], []
+        if next(iter(header)) != "XTENSION" or header["XTENSION"] not in ("BINTABLE", "A3DTABLE"):
+            raise ValueError("a header does not start as a binary table's does")
         for k in range(1, header["TFIELDS"] + 1):
             if not (match := _FORM.fullmatch(form := header[f"TFORM{k}"].strip().upper())):
                 raise ValueError(f"a column has the format {form!r}")
@@ -144,7 +147,8 @@ class BinaryTable:
             sides = [*map(int, re.findall(r"\d+", str(header.get(f"TDIM{k}", ""))))]
             is_plain = code in ("BIJKED" if pointer else "BIJKEDAL") and (scale, zero) == (1, 0)
             is_plain &= f"TNULL{k}" not in header and sides in ([], [count])
-            name = str(header.get(f"TTYPE{k}") or f"col{k}")
+            if not isinstance(name := header.get(f"TTYPE{k}"), str) or not name:
+                raise ValueError(f"column {k} of a table has no name")
             fields.append(
                 Field(name, header.get(f"TUNIT{k}") or None, code, bool(pointer), scale, zero, is_plain)
             )

@@ -1,6 +1,7 @@
 """The layout of a FITS file, against astropy's."""
 
 import io
+import re
 import subprocess
 import sys
 
@@ -11,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qufit import read_spectra
+from qufit.errors import ReadError
 from qufit.readers.fits_layout import read_hdus, regular_hdus, small_table
 from testbed.archives import write_archive
 from testbed.surveys import write_survey
@@ -81,6 +83,26 @@ def test_an_irregular_header_is_left_to_astropy(tmp_path, card):
     assert regular_hdus(io.BytesIO(data), len(data)) is None
     (found,) = read_spectra(path)
     assert (found.origin, found.q.tolist()) == (expected.origin, expected.q.tolist())
+
+
+@pytest.mark.parametrize(
+    ("card", "damaged"),
+    [
+        (rb"TTYPE\d+ *= 'RM_CORR *'", b""),
+        (rb"(TTYPE\d+ *=) 'RM_CORR *'", rb"\1 0"),
+        (rb"TTYPE\d+ *= 'DAT_WTS *'", b""),
+        (rb"END {77}", b""),
+        (rb"XTENSION= 'BINTABLE'", b"XTENSION= 'TABLE'"),
+    ],
+)
+def test_a_damaged_header_does_not_hide_what_was_done_to_an_archive(tmp_path, card, damaged):
+    path = tmp_path / "a.ar"
+    write_archive(path, derotated=True)
+    path.write_bytes(
+        re.sub(card, lambda match: match.expand(damaged).ljust(len(match[0])), path.read_bytes(), count=1)
+    )
+    with pytest.raises(ReadError, match="is not a valid FITS file"):
+        read_spectra(path)
 
 
 def test_an_archive_and_a_survey_are_read_without_astropy(tmp_path):
