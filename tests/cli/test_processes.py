@@ -53,6 +53,23 @@ def test_an_item_that_kills_its_worker_fails_alone():
     assert (first, type(died), rest) == (2, WorkerError, ["1", 4])
 
 
+@pytest.mark.parametrize("with_thread", [False, True])
+def test_workers_are_forked_only_from_a_lone_thread(with_thread):
+    script = f"""
+import sys, threading
+from qufit.threads import single_threaded
+with single_threaded():
+    from qufit.parallel import Workers
+    sys.mark = None
+    if {with_thread}:
+        threading.Thread(target=threading.Event().wait, daemon=True).start()
+    with Workers(2) as workers:
+        print(*workers.map(eval, ["hasattr(__import__('sys'), 'mark')"]))
+"""
+    forked = not with_thread and sys.platform == "linux" and os.cpu_count() > 1
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == str(forked)
+
+
 @pytest.mark.filterwarnings("ignore")  # Dask leaves its sockets to the garbage collector
 def test_a_cluster_gives_the_same_rows_when_a_worker_is_killed(files):
     from distributed import Client, LocalCluster
