@@ -53,14 +53,27 @@ def survey(scripts):
         }
 
 
+def _side_by_side(path, folder):
+    """Two programs that share nothing, which is as much as the machine's second core can give."""
+    runs = [subprocess.Popen([*_CALL, path, "-o", name], cwd=folder) for name in ("a.csv", "b.csv")]
+    if [run.wait() for run in runs] != [0, 0]:
+        raise RuntimeError(f"qufit failed on {path}")
+
+
 def sharing(_):
     base = None
     with tempfile.TemporaryDirectory() as folder:
         for count, rounds in ((10_000, 9), (100_000, ROUNDS)):
             command = [*_CALL, write_survey(Path(folder, "survey.fits"), count)]
-            one, two = np.median(
-                [[_run([*command, "-j", jobs], folder) for jobs in "12"] for _ in range(rounds)], axis=0
-            )
+            half = write_survey(Path(folder, "half.fits"), count // 2)
+            times = [
+                [
+                    *(_run([*command, "-j", jobs], folder) for jobs in "12"),
+                    seconds(_side_by_side, half, folder),
+                ]
+                for _ in range(rounds)
+            ]
+            one, two, halves = np.median(times, axis=0)
             base = base or one
             yield {
                 "spectra": f"{count:,}",
@@ -68,6 +81,7 @@ def sharing(_):
                 "over the first row": Figure(one / base, high=11, spec=".1f"),
                 "MB": Figure(peak_memory(command, cwd=folder)[1], high=1000, spec=".0f"),
                 "--jobs 2, times faster": Figure(one / two, low=1.7, spec=".2f"),
+                "two runs on halves": f"{one / halves:.2f}",
             }
 
 

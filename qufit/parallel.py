@@ -21,6 +21,7 @@ from qufit.threads import is_single_threaded, single_threaded
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 _CONNECT_SECONDS = 10
+_PRELOADED = ["qufit.readers", "qufit.estimators.many", "numpy.ma"]
 
 
 class WorkerError(QufitError):
@@ -47,9 +48,11 @@ class Workers:
         if self.scheduler is not None:
             self._connect(self.scheduler)
         elif self.jobs > 1:
+            for module in _PRELOADED if _can_fork(self.jobs) else ():  # once, for all the copies
+                _load(module)
             self._start_pool()
-            for _ in range(min(self.jobs, 2)):  # they load while the first input is being read
-                self._submit(_load, ["qufit.readers", "qufit.estimators.many", "numpy.ma"])
+            for _ in range(min(self.jobs, 2)):  # they start while the first input is being read
+                self._submit(_load, _PRELOADED)
         return self
 
     def __exit__(self, kind: object, *_: object) -> None:
