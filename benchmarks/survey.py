@@ -54,7 +54,7 @@ def survey(scripts):
 
 
 def _side_by_side(path, folder):
-    """Two programs that share nothing, which is as much as the machine's second core can give."""
+    """Two programs that share nothing, and so pay nothing for handing out the work."""
     runs = [subprocess.Popen([*_CALL, path, "-o", name], cwd=folder) for name in ("a.csv", "b.csv")]
     if [run.wait() for run in runs] != [0, 0]:
         raise RuntimeError(f"qufit failed on {path}")
